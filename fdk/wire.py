@@ -1,0 +1,87 @@
+"""Fn's container contract as plain data: its names, and the header mapping in both directions.
+
+The agent and the FDK both use this module, so the two sides cannot drift apart. It does no I/O
+and imports nothing, because every function's cold start pays for it.
+"""
+
+Headers = list[tuple[bytes, bytes]]
+
+CALL_TARGET = b"/call"
+MAX_SOCKET_PATH = 107
+
+CALL_ID = b"Fn-Call-Id"
+DEADLINE = b"Fn-Deadline"
+INTENT = b"Fn-Intent"
+HTTP_INTENT = b"httprequest"
+METHOD = b"Fn-Http-Method"
+METHOD_ALIAS = b"Fn-Http-Request-Method"  # only the contract's example spells it so
+URL = b"Fn-Http-Request-Url"
+STATUS = b"Fn-Http-Status"
+FDK_VERSION = b"Fn-Fdk-Version"
+FDK_RUNTIME = b"Fn-Fdk-Runtime"
+HTTP_PREFIX = b"Fn-Http-H-"
+
+# Our extensions. The agent lets no caller set a header with this prefix.
+SLIM_PREFIX = b"Fn-Slim-"
+PATH = b"Fn-Slim-Path"  # what follows the function's name or trigger, still percent-encoded
+DIRECT_URL = b"Fn-Slim-Url"  # the URL of an /invoke call, which Fn does not pass on
+PARAMS = b"Fn-Slim-Params"  # a trigger's parameters, encoded as a query string
+ERROR = b"Fn-Slim-Error"  # on a failure: one line that is safe to show to the caller
+
+# The agent sets this variable to "1". Only then does the FDK use the two extensions below.
+EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
+
+# Before its socket appears, the FDK creates an empty file of the same name plus this suffix. The
+# agent then asks `GET /ready`, and gets 200 once the function has loaded, or 500 with ERROR.
+HANDSHAKE_SUFFIX = ".handshake"
+READY_TARGET = b"/ready"
+
+# Output and replies travel apart, so timing alone can credit a line to the wrong call. The FDK
+# starts each line that a call prints with this byte, the call's id, and this byte again.
+LINE_TAG = b"\x1e"
+
+_HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection"
+    b" te trailer transfer-encoding upgrade".split()
+)
+_PREFIX = HTTP_PREFIX.lower()
+
+
+def find(headers: Headers, name: bytes) -> bytes | None:
+    """The first value of a header, whatever its letter case."""
+    name = name.lower()
+    for candidate, value in headers:
+        if candidate.lower() == name:
+            return value
+    return None
+
+
+def end_to_end(headers: Headers) -> Headers:
+    """Leave out the headers that describe one connection and not the message (RFC 9110, 7.6.1)."""
+    dropped = _HOP_BY_HOP
+    for name, value in headers:
+        if name.lower() == b"connection":
+            dropped = dropped.union(token.strip() for token in value.lower().split(b","))
+    return [header for header in headers if header[0].lower() not in dropped]
+
+
+def wrap(headers: Headers) -> Headers:
+    """Encapsulate an HTTP message's headers, so that none can be taken for the platform's."""
+    return [
+        (name if name.lower() == b"content-type" else HTTP_PREFIX + name, value) for name, value in headers
+    ]
+
+
+def unwrap(headers: Headers) -> tuple[Headers, Headers]:
+    """Undo `wrap`: the HTTP message's own headers, and then the platform's."""
+    own: Headers = []
+    platform: Headers = []
+    for name, value in headers:
+        lower = name.lower()
+        if lower == b"content-type":
+            own.append((name, value))
+        elif lower.startswith(_PREFIX) and lower != _PREFIX:
+            own.append((name[len(_PREFIX) :], value))
+        else:
+            platform.append((name, value))
+    return own, platform
