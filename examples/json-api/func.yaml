@@ -1,0 +1,4 @@
+triggers:
+  - name: words
+    type: http
+    source: /words

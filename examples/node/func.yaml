@@ -1,0 +1,2 @@
+runtime: node
+command: [node, func.js]
