@@ -1,0 +1,61 @@
+"""Write functions for slimfn, or for any server that keeps Fn's container contract.
+
+    @fdk.function
+    def hello(request: fdk.Request) -> dict:
+        return {"hello": request.query.get("name", "world")}
+
+`fdk.api` holds that interface, `fdk.testing` calls it, and `fdk.server` serves it. The modules
+named in `_OFFICIAL_MODULES` are those of Fn's own Python package, at its import paths; they and
+`fdk.official` load only for code that uses them.
+"""
+
+import sys
+
+from fdk.api.decorator import function
+from fdk.api.multimap import Headers, MultiMap
+from fdk.api.request import BadRequest, BodyStream, IncompleteBody, Request
+from fdk.api.response import Response
+
+__all__ = [
+    "BadRequest",
+    "BodyStream",
+    "Headers",
+    "IncompleteBody",
+    "MultiMap",
+    "Request",
+    "Response",
+    "function",
+]
+
+_OFFICIAL_MODULES = frozenset(
+    [
+        "constants",
+        "context",
+        "customer_code",
+        "errors",
+        "event_handler",
+        "fixtures",
+        "headers",
+        "log",
+        "response",
+        "runner",
+        "version",
+    ]
+)
+
+TYPE_CHECKING = False  # spares every cold start the import of `typing`
+if TYPE_CHECKING:
+    from fdk import testing as testing
+    from fdk.official.launch import handle as handle
+    from fdk.official.launch import start as start
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _OFFICIAL_MODULES or name == "testing":
+            __import__(f"fdk.{name}")
+            return sys.modules[f"fdk.{name}"]
+        if name in ("handle", "start"):
+            from fdk.official import launch
+
+            return getattr(launch, name)
+        raise AttributeError(f"module 'fdk' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""What a function's author sees. The `fdk` package exports these names."""

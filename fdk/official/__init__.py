@@ -1,0 +1,1 @@
+"""What joins the interface of Fn's official package to our server."""

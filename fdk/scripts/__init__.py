@@ -1,0 +1,1 @@
+"""The commands of Fn's official package, at its import paths."""

@@ -1,0 +1,1 @@
+"""Serving a function under Fn's container contract."""

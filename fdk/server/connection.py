@@ -1,0 +1,175 @@
+"""The agent's connection: requests in, replies out, and no timeouts."""
+
+from __future__ import annotations
+
+import socket
+from contextlib import suppress
+
+from fdk.api.request import BodyStream, IncompleteBody
+from fdk.server.codec import Codec, Head, ProtocolError
+from fdk.server.reply import InvalidResponse, Reply
+from fdk.server.scheduler import Scheduler
+
+_READ_SIZE = 64 * 1024
+
+
+class Disconnected(Exception):
+    """The connection is of no further use."""
+
+
+class Connection:
+    def __init__(self, sock: socket.socket, scheduler: Scheduler) -> None:
+        sock.setblocking(True)  # whatever default timeout the function has set
+        self._socket = sock
+        self._scheduler = scheduler
+        self._codec = Codec()
+        self._method = b""
+        self._owed: int | None = None  # how much of a stream's declared length is still to come
+        self._held = b""
+        self.is_streaming = False
+        self.body = _Body(self._codec, sock, scheduler)
+
+    async def next_request(self) -> Head:
+        """Wait for a request. Its body is then in `body`."""
+        try:
+            while (head := self._codec.next_head()) is None:
+                await self._scheduler.wait_readable(self._socket)
+                self._codec.feed(_receive(self._socket))
+        except EOFError:
+            raise Disconnected from None
+        self._method = head[0]
+        self.is_streaming = False
+        self.body = _Body(self._codec, self._socket, self._scheduler)
+        if go_ahead := self._codec.encode_continue():
+            await self._send(go_ahead)
+        return head
+
+    async def send_whole(self, reply: Reply) -> None:
+        # A peer that writes all of its request before it reads would otherwise never see the reply.
+        await self.body.discard()
+        head = self._codec.encode_head(reply.status, reply.headers, reply.length)
+        body = self._codec.encode_piece(b"" if self._method == b"HEAD" else reply.body)
+        await self._send(head + body + self._codec.encode_end())
+
+    async def start_stream(self, start: Reply) -> None:
+        self.is_streaming = True
+        self._owed = start.length
+        self._held = self._codec.encode_head(start.status, start.headers, start.length)
+        await self.send_piece(start.body)
+
+    async def send_piece(self, piece: bytes) -> None:
+        if self._owed is not None:
+            self._owed -= len(piece)
+            if self._owed < 0:
+                raise InvalidResponse("the streamed response is longer than its Content-Length")
+        self._held += self._codec.encode_piece(piece)
+        # The piece that completes a declared length tells the agent that all went well, so it
+        # waits until the iterator has really ended.
+        if self._owed != 0:
+            data, self._held = self._held, b""
+            await self._send(data)
+
+    def check_stream_length(self) -> None:
+        if self._owed:
+            raise InvalidResponse("the streamed response is shorter than its Content-Length")
+
+    async def end_stream(self) -> None:
+        data, self._held = self._held, b""
+        await self._send(data + self._codec.encode_end())
+
+    async def reuse(self) -> bool:
+        """Finish with this request, and say whether another can follow."""
+        await self.body.discard()
+        return self._codec.start_next_request()
+
+    async def close(self) -> None:
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)  # a forked child may hold the socket open too
+        await self.body.revoke()
+        self._socket.close()
+
+    async def _send(self, data: bytes) -> None:
+        try:
+            if not self._scheduler.has_loop:
+                self._socket.sendall(data)
+                return
+            rest = memoryview(data)
+            while True:
+                with suppress(BlockingIOError):
+                    rest = rest[self._socket.send(rest, socket.MSG_DONTWAIT) :]
+                if not rest:
+                    return
+                await self._scheduler.wait_writable(self._socket)
+        except OSError as error:
+            raise Disconnected from error
+
+
+class _Body(BodyStream):
+    """One request's body, read from the socket on demand."""
+
+    def __init__(self, codec: Codec, sock: socket.socket, scheduler: Scheduler) -> None:
+        self._codec = codec
+        self._socket = sock
+        self._scheduler = scheduler
+        self._reading = False
+        self._revoked = False
+
+    def __next__(self) -> bytes:
+        self._start_reading()
+        try:
+            while (piece := self._parse()) is None:
+                self._codec.feed(_receive(self._socket))
+        finally:
+            self._reading = False
+        if not piece:
+            raise StopIteration
+        return piece
+
+    async def __anext__(self) -> bytes:
+        self._start_reading()
+        try:
+            piece = await self._read()
+        finally:
+            self._reading = False
+        if not piece:
+            raise StopAsyncIteration
+        return piece
+
+    async def revoke(self) -> None:
+        """Take the socket back from any thread or task that outlives the handler."""
+        self._revoked = True
+        while self._reading:
+            await self._scheduler.sleep(0.005)
+
+    async def discard(self) -> None:
+        if not self._revoked:
+            await self.revoke()
+            with suppress(IncompleteBody):
+                while await self._read():
+                    pass
+
+    def _start_reading(self) -> None:
+        if self._reading:
+            raise RuntimeError("another task or thread is already reading the request body")
+        if self._revoked:
+            raise RuntimeError("the call has ended; read the request body before the handler returns")
+        self._reading = True
+
+    async def _read(self) -> bytes:
+        while (piece := self._parse()) is None:
+            await self._scheduler.wait_readable(self._socket)
+            self._codec.feed(_receive(self._socket))
+        return piece
+
+    def _parse(self) -> bytes | None:
+        try:
+            return self._codec.next_piece()
+        except ProtocolError as error:
+            raise IncompleteBody("the request body broke off before its end") from error
+
+
+def _receive(sock: socket.socket) -> bytes:
+    try:
+        return sock.recv(_READ_SIZE)
+    except ConnectionError:
+        return b""

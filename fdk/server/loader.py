@@ -1,0 +1,118 @@
+"""Import the function's file and find its handler."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib.machinery import SourceFileLoader
+from importlib.util import module_from_spec, spec_from_file_location
+
+from fdk.api.decorator import loop_of
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from types import ModuleType
+    from typing import Any
+
+    from fdk.api.decorator import Handler
+
+_ASYNC_CODE_FLAGS = 0x80 | 0x200  # inspect.CO_COROUTINE and CO_ASYNC_GENERATOR, without that slow import
+
+
+class LoadError(Exception):
+    """Why there is no function to serve, in one line that is safe to show to a caller."""
+
+    @classmethod
+    def summarising(cls, error: BaseException) -> LoadError:
+        """Name an exception from the function's own code, without its text, which may hold secrets."""
+        detail = ""
+        if isinstance(error, ImportError) and error.name:
+            detail = f" for the module {error.name}"
+        elif isinstance(error, SyntaxError) and error.filename:
+            detail = f" at {os.path.basename(error.filename)}, line {error.lineno}"
+        return cls(f"loading the function raised {type(error).__name__}{detail}")
+
+
+class Function:
+    """A callable of either style, ready to be given a `Request`."""
+
+    def __init__(self, target: Callable[..., Any]) -> None:
+        loop = loop_of(target)
+        self.is_official = loop is None
+        self.loop = loop or "asyncio"
+        flags = getattr(getattr(target, "__code__", None), "co_flags", 0)
+        self.is_async = bool(flags & _ASYNC_CODE_FLAGS)
+        self.handler: Handler = target
+        if self.is_official:
+            from fdk.official.adapter import adapt
+
+            self.handler = adapt(target)
+        if self.loop == "trio":
+            __import__("trio")  # if it is missing, that is a failure to load
+
+
+def load(path: str, name: str | None = None) -> Callable[..., Any]:
+    module = import_file(path)
+    file = os.path.basename(path)
+    name = name or _default_name(module, file)
+    if not hasattr(module, name):
+        marked = ", ".join(_marked(module))
+        hint = f"its functions are: {marked}" if marked else "define it, or mark one with @fdk.function"
+        raise LoadError(f"{file} has no handler named {name!r}; {hint}")
+    target: Callable[..., Any] = getattr(module, name)
+    if not callable(target):
+        raise LoadError(f"{name!r} in {file} is of type {type(target).__name__}; a handler must be callable")
+    return target
+
+
+def import_file(path: str) -> ModuleType:
+    if not os.path.isfile(path):
+        problem = "is not a file" if os.path.exists(path) else "does not exist"
+        raise LoadError(f"{path} {problem}; give the path of the function's Python file")
+    path = os.path.abspath(path)
+    folder, file = os.path.split(path)
+    name = os.path.splitext(file)[0]
+    if name in sys.stdlib_module_names or name in ("fdk", "h11"):
+        # A function called json.py or random.py must not stand in for that module.
+        name = f"function_{name}"
+        sys.path.append(folder)
+    elif folder not in sys.path:
+        sys.path.insert(0, folder)
+
+    source = SourceFileLoader(name, path)
+    spec = spec_from_file_location(name, path, loader=source)
+    assert spec is not None
+    module = sys.modules[name] = module_from_spec(spec)
+    # No cached bytecode: it misses an edit that keeps the size and falls within the same second.
+    exec(compile(source.get_data(path), path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _default_name(module: ModuleType, file: str) -> str:
+    marked = _marked(module)
+    candidates = [name for name in marked if _home(getattr(module, name)) == module.__name__]
+    if not candidates and hasattr(module, "handler"):
+        return "handler"
+    candidates = candidates or marked  # those imported from elsewhere come last
+    if not candidates:
+        raise LoadError(f"{file} has no handler; mark a function with @fdk.function, or name one `handler`")
+    if len(candidates) > 1:
+        names = ", ".join(candidates)
+        raise LoadError(
+            f"{file} has several functions ({names}); name one, as in `fdk {file} {candidates[0]}`"
+        )
+    return candidates[0]
+
+
+def _marked(module: ModuleType) -> list[str]:
+    """The names of the decorated functions, counting aliases once."""
+    names: dict[int, str] = {}
+    for name, value in vars(module).items():
+        if callable(value) and loop_of(value):
+            names.setdefault(id(value), name)
+    return list(names.values())
+
+
+def _home(function: object) -> str | None:
+    return getattr(function, "__module__", None)

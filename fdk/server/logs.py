@@ -1,0 +1,106 @@
+"""Root logging for a served function.
+
+Importing `logging` takes a tenth of a cold start, and many functions only print. So the root logger
+is set up when something first imports that module.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib.machinery import PathFinder
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from importlib.machinery import ModuleSpec
+    from types import ModuleType, TracebackType
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_YES = ("1", "t", "true", "y", "yes", "yeah", "yup", "certainly", "uh-huh")  # the official package's list
+
+
+class State:
+    # Not a context variable: there is one call at a time, and the threads that it starts belong to it.
+    call_id: str | None = None
+    lines_are_tagged = False
+    is_official = False
+
+
+class _UnchosenLevel(int):
+    """A level that can be told from the same one set by the function."""
+
+
+state = State()
+
+
+def set_up(*, lines_are_tagged: bool) -> None:
+    state.lines_are_tagged = lines_are_tagged
+    if "logging" in sys.modules:
+        _configure()
+    else:
+        sys.meta_path.insert(0, _ConfigureOnImport())
+
+
+def use_official_style() -> None:
+    """Show DEBUG records, as the official package does, unless the function chose a level as it loaded."""
+    state.is_official = True
+    if (logging := sys.modules.get("logging")) and isinstance(logging.root.level, _UnchosenLevel):
+        logging.root.setLevel(logging.DEBUG)
+
+
+def report_failure(error: BaseException) -> None:
+    import logging
+
+    logging.getLogger("fn").error("the call failed", exc_info=(type(error), error, _users_frames(error)))
+
+
+def report_load_failure(error: BaseException) -> None:
+    # Not through `logging`, which the function may have left half configured.
+    frames = _users_frames(error)
+    sys.__excepthook__(type(error), error.with_traceback(frames), frames)
+
+
+def _users_frames(error: BaseException) -> TracebackType | None:
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        frames = frames.tb_next
+    return frames
+
+
+def _configure() -> None:
+    import logging
+
+    class Formatter(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            record.fn_request_id = state.call_id
+            text = super().format(record)
+            if state.lines_are_tagged:
+                return text
+            if state.is_official and record.name == "fn":
+                text = text.replace("\n", "\\n")  # one record a line, as Fn's log collectors expect
+            return f"{state.call_id} - {text}" if state.call_id or state.is_official else text
+
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(Formatter("%(name)s - %(levelname)s - %(message)s"))
+    logging.root.addHandler(handler)
+    logging.root.setLevel(logging.DEBUG if state.is_official else _UnchosenLevel(logging.INFO))
+    logging.getLogger("asyncio").setLevel(logging.WARNING)
+    logging.getLogger("fdk").setLevel(
+        logging.DEBUG if os.environ.get("FDK_DEBUG") in _YES else logging.WARNING
+    )
+
+
+class _ConfigureOnImport:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name) if name == "logging" else None
+        if spec is None or spec.loader is None:
+            return None
+        execute = spec.loader.exec_module
+
+        def execute_and_configure(module: ModuleType) -> None:
+            execute(module)
+            sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
+            _configure()
+
+        spec.loader.exec_module = execute_and_configure  # type: ignore[method-assign]
+        return spec

@@ -1,0 +1,95 @@
+"""The life of a function's process: listen, load, serve, exit."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import sys
+
+from fdk.server import logs
+from fdk.server.listener import Listener, ListenError, extensions_enabled
+from fdk.server.loader import Function, LoadError
+from fdk.server.output import Output
+from fdk.server.service import Service
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any, NoReturn
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def serve(listen: Callable[[], Listener], load: Callable[[], Callable[..., Any]]) -> NoReturn:
+    """Serve until a signal ends the process. Listening comes first, as the agent allows it only 5 s."""
+    # A signal between the socket's appearance and our handlers would leave the socket behind.
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    try:
+        process = _Process(listen())
+    except ListenError as error:
+        sys.exit(f"fdk: {error}")
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+    process.run(load)
+
+
+class _Process:
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._extended = extensions_enabled()
+        self._output = Output(tag_lines=self._extended)
+        self._service: Service | None = None
+        logs.set_up(lines_are_tagged=self._extended)
+        for number in _SIGNALS:
+            signal.signal(number, self._on_signal)
+        os.register_at_fork(after_in_child=self._release_signals)
+
+    def run(self, load: Callable[[], Callable[..., Any]]) -> NoReturn:
+        function = _load(load)
+        if isinstance(function, LoadError) and not self._extended:
+            self._exit(1)
+        self._output.end_call()  # what the import printed goes out now
+        self._service = Service(function, self._output, handshake=self._extended)
+        try:
+            self._service.run(self._listener.socket)
+        except BaseException as error:
+            sys.excepthook(type(error), error, error.__traceback__)
+            self._exit(1)
+        self._exit(1 if isinstance(function, LoadError) else 0)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        if number == signal.SIGTERM and self._service and self._service.is_busy:
+            self._service.stop_after_request()
+        else:
+            self._exit(0)
+
+    def _release_signals(self) -> None:
+        # A multiprocessing worker has to die when told to, and leave the socket alone.
+        for number in _SIGNALS:
+            if signal.getsignal(number) == self._on_signal:
+                signal.signal(number, signal.SIG_DFL)
+
+    def _exit(self, status: int) -> NoReturn:
+        # Not SystemExit: a handler or an event loop could swallow it, and Python would then wait
+        # for every thread that the function has started.
+        try:
+            self._listener.remove_files()
+            atexit._run_exitfuncs()
+            self._output.end_call()
+        finally:
+            os._exit(status)
+
+
+def _load(load: Callable[[], Callable[..., Any]]) -> Function | LoadError:
+    try:
+        function = Function(load())
+    except LoadError as error:
+        print(f"fdk: {error}", file=sys.stderr)
+        return error
+    except BaseException as error:
+        logs.report_load_failure(error)
+        return LoadError.summarising(error)
+    if function.is_official:
+        logs.use_official_style()
+    return function

@@ -1,0 +1,96 @@
+"""Accept the agent's connections and answer its requests, one at a time."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from fdk import wire
+from fdk.api.request import Request
+from fdk.server import logs, reply
+from fdk.server.codec import ProtocolError
+from fdk.server.connection import Connection, Disconnected
+from fdk.server.invoke import invoke
+from fdk.server.loader import Function, LoadError
+from fdk.server.scheduler import Scheduler, isolated
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from socket import socket
+
+    from fdk.server.output import Output
+
+
+class Service:
+    """Serves a function; or, given the reason why it did not load, tells the agent that once."""
+
+    def __init__(self, function: Function | LoadError, output: Output, *, handshake: bool) -> None:
+        self.is_busy = False
+        self._stopping = False
+        self._function = function
+        self._output = output
+        self._handshake = handshake
+        self._scheduler = Scheduler(function.loop if isinstance(function, Function) else "asyncio")
+
+    def run(self, listener: socket) -> None:
+        self._scheduler.run(self._accept(listener))
+
+    def stop_after_request(self) -> None:
+        self._stopping = True
+
+    async def _accept(self, listener: socket) -> None:
+        if isinstance(self._function, Function) and self._function.is_async:
+            await self._scheduler.start_loop()  # now, so that the first call does not pay for it
+        while not self._stopping:
+            await self._scheduler.wait_readable(listener)
+            with suppress(Disconnected, ConnectionAbortedError):
+                await self._converse(Connection(listener.accept()[0], self._scheduler))
+
+    async def _converse(self, connection: Connection) -> None:
+        try:
+            while True:
+                method, target, headers = await connection.next_request()
+                self.is_busy = True
+                try:
+                    await self._answer(connection, method, target.partition(b"?")[0], headers)
+                finally:
+                    self.is_busy = False
+                if self._stopping or not await connection.reuse():
+                    return
+        except ProtocolError as error:
+            await connection.send_whole(reply.refusal(400, f"this is not a valid HTTP request: {error}"))
+        finally:
+            await connection.close()
+
+    async def _answer(
+        self, connection: Connection, method: bytes, path: bytes, headers: wire.Headers
+    ) -> None:
+        asks_ready = self._handshake and (method, path) == (b"GET", wire.READY_TARGET)
+        if isinstance(self._function, LoadError):
+            self._stopping = True
+            await connection.send_whole(reply.refusal(500 if asks_ready else 502, str(self._function)))
+        elif asks_ready:
+            await connection.send_whole(reply.Reply(200, [], b"", 0))
+        elif path != wire.CALL_TARGET:
+            await connection.send_whole(reply.refusal(404, "a function is called with POST /call"))
+        elif method != b"POST":
+            allow = (b"Allow", b"POST")
+            await connection.send_whole(reply.refusal(405, "a function is called with POST /call", allow))
+        else:
+            await self._call(self._function, Request(headers, connection.body), connection)
+
+    async def _call(self, function: Function, request: Request, connection: Connection) -> None:
+        self._output.begin_call(request)
+        try:
+            whole = await isolated(invoke(function.handler, request, connection, self._scheduler))
+            if whole is None:
+                connection.check_stream_length()
+        except Disconnected:
+            raise
+        except BaseException as error:  # sys.exit() or a cancellation fails the call, not the process
+            logs.report_failure(error)
+            if connection.is_streaming:
+                raise Disconnected from error  # a missing end is the only way left to say so
+            whole = reply.failure(error)
+        finally:
+            self._output.end_call()
+        await (connection.end_stream() if whole is None else connection.send_whole(whole))
