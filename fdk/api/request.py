@@ -98,7 +98,7 @@ class Request:
     @property
     def path(self) -> str:
         """What follows the function's name or trigger: it starts with "/" and is still percent-encoded."""
-        return self._platform(wire.PATH) or _host_and_path(self.url)[1] or "/"
+        return self._platform(wire.PATH) or _host_and_path(self._platform(wire.URL))[1] or "/"
 
     @property
     def query_string(self) -> str:

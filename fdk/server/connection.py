@@ -31,6 +31,7 @@ class Connection:
 
     async def next_request(self) -> Head:
         """Wait for a request. Its body is then in `body`."""
+        self._method = b""
         try:
             while (head := self._codec.next_head()) is None:
                 await self._scheduler.wait_readable(self._socket)
@@ -164,8 +165,8 @@ class _Body(BodyStream):
     def _parse(self) -> bytes | None:
         try:
             return self._codec.next_piece()
-        except ProtocolError as error:
-            raise IncompleteBody("the request body broke off before its end") from error
+        except ProtocolError:
+            raise IncompleteBody("the request body broke off before its end") from None
 
 
 def _receive(sock: socket.socket) -> bytes:

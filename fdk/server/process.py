@@ -24,14 +24,22 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 def serve(listen: Callable[[], Listener], load: Callable[[], Callable[..., Any]]) -> NoReturn:
     """Serve until a signal ends the process. Listening comes first, as the agent allows it only 5 s."""
     # A signal between the socket's appearance and our handlers would leave the socket behind.
-    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    _hold_signals()
     try:
         process = _Process(listen())
     except ListenError as error:
         sys.exit(f"fdk: {error}")
     finally:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+        _admit_signals()
     process.run(load)
+
+
+def _hold_signals() -> None:
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+
+
+def _admit_signals() -> None:
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
 
 
 class _Process:
@@ -43,7 +51,10 @@ class _Process:
         logs.set_up(lines_are_tagged=self._extended)
         for number in _SIGNALS:
             signal.signal(number, self._on_signal)
-        os.register_at_fork(after_in_child=self._release_signals)
+        # Python forgets a signal that reaches a child before that has got going.
+        os.register_at_fork(
+            before=_hold_signals, after_in_parent=_admit_signals, after_in_child=self._release_signals
+        )
 
     def run(self, load: Callable[[], Callable[..., Any]]) -> NoReturn:
         function = _load(load)
@@ -69,6 +80,7 @@ class _Process:
         for number in _SIGNALS:
             if signal.getsignal(number) == self._on_signal:
                 signal.signal(number, signal.SIG_DFL)
+        _admit_signals()
 
     def _exit(self, status: int) -> NoReturn:
         # Not SystemExit: a handler or an event loop could swallow it, and Python would then wait

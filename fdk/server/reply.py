@@ -14,6 +14,7 @@ _RESERVED = tuple(
 _TOKEN = b"!#$%&'*+-.^_`|~0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 _CONTROL = bytes([*range(9), *range(10, 32), 127])
 _JSON = b"application/json"
+_MAX_MESSAGE = 500
 
 
 class InvalidResponse(Exception):
@@ -56,7 +57,9 @@ def failure(error: BaseException) -> Reply:
 
 def refusal(status: int, message: str, *headers: tuple[bytes, bytes]) -> Reply:
     """An error of the FDK's own, as opposed to a response that the handler chose."""
-    line = " ".join(message.split()).encode("utf-8", "replace").translate(None, _CONTROL)
+    line = (
+        " ".join(message.split())[:_MAX_MESSAGE].strip().encode("utf-8", "replace").translate(None, _CONTROL)
+    )
     body = _encode_json({"message": line.decode()})
     return Reply(status, [(b"Content-Type", _JSON), (wire.ERROR, line), *headers], body, len(body))
 
