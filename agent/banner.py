@@ -1,0 +1,33 @@
+"""What `slimfn serve` prints once it is ready."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from urllib.parse import quote
+
+from agent import __version__
+from agent.functions.spec import FunctionSpec
+from agent.registry import Registry
+
+
+def local_url(host: str, port: int) -> str:
+    """The agent's address for a client on this machine."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def banner(url: str, registry: Registry, uses_containers: Callable[[FunctionSpec], bool]) -> Iterator[str]:
+    yield f"slimfn {__version__} is listening on {url}"
+    functions = {registry.name_of(function): function.spec for function in registry}
+    width = min(max(map(len, functions), default=0), 30)
+    for name, spec in functions.items():
+        yield f"  {name:{width}}  {url}/function/{name}"
+        for trigger in spec.triggers:
+            yield f"  {'':{width}}  {url}/t/{quote(spec.app.name)}{trigger.source}"
+        yield f"  {'':{width}}  {url}/invoke/{spec.fn.id}"
+    if not all(map(uses_containers, functions.values())):
+        yield "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
+    if functions:
+        name = "hello" if "hello" in functions else next(iter(functions))
+        yield f"Try: curl {shlex.quote(f'{url}/function/{name}')}"
+    else:
+        yield "No functions yet. Name a folder or a .py file: slimfn serve PATH"

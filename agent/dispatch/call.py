@@ -1,0 +1,58 @@
+"""A call, whoever made it, and the ways in which it fails."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from agent.http.messages import Body, HttpError, Response
+from agent.ids import new_id
+from fdk.wire import Headers
+
+
+@dataclass(slots=True)
+class Call:
+    method: bytes
+    url: bytes
+    path: bytes  # what follows the function's name or trigger, as it was sent
+    query: bytes
+    headers: Headers  # the caller's end-to-end headers
+    body: Body
+    params: bytes = b""  # a trigger's parameters, as a query string
+    direct: bool = False  # Fn's /invoke: a payload and its headers, not an HTTP request to pass on
+    id: str = field(default_factory=new_id)
+
+
+class Caller(Protocol):
+    """Whoever awaits a call's response."""
+
+    async def respond(self, response: Response) -> None:
+        """Take the response. A streamed body can be read only until this returns."""
+
+    def gone(self) -> bool:
+        """Whether the response is no longer wanted."""
+
+
+class CallError(HttpError):
+    """The call got no response from its function."""
+
+
+class Failed(CallError):
+    """The function raised, crashed, or broke its contract."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(502, message)
+
+
+class NotDelivered(Failed):
+    """The replica was lost before it saw the call, so another may take it."""
+
+
+class Unavailable(CallError):
+    """There is no capacity for the call."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(503, message, [(b"Retry-After", b"1")])
+
+
+class TimedOut(CallError):
+    def __init__(self, message: str) -> None:
+        super().__init__(504, message)

@@ -1,0 +1,1 @@
+"""What a function is: Fn's objects, the files that describe them, and the spec that the agent runs."""

@@ -1,0 +1,99 @@
+"""Finding the functions under the paths that were given on the command line. This blocks."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from agent.errors import UserError
+from agent.functions.document import SUFFIXES, Document, find_document
+from agent.functions.funcfile import Warn, app_named, parse_app, parse_function, parse_lone_file
+from agent.functions.model import DEFAULT_APP, App
+from agent.functions.routes import Shape, parse_source
+from agent.functions.spec import FunctionSpec
+
+_MAX_DEPTH = 4
+_NEVER_FUNCTIONS = ("__pycache__", "node_modules", "venv")
+
+
+def discover(paths: Iterable[Path], max_file_size: int, warn: Warn) -> list[FunctionSpec]:
+    finder = _Finder(max_file_size, warn)
+    found: dict[Path, FunctionSpec] = {}
+    for path in paths:
+        try:
+            for origin, spec in finder.under(path):
+                found.setdefault(origin.resolve(), spec)
+        except OSError as error:
+            raise UserError(f"{error.filename}: cannot be read: {error.strerror}") from error
+    _check_distinct(found)
+    return list(found.values())
+
+
+class _Finder:
+    def __init__(self, max_file_size: int, warn: Warn) -> None:
+        self._max_file_size = max_file_size
+        self._warn = warn
+        self._apps: dict[Path, App] = {}
+
+    def under(self, path: Path) -> list[tuple[Path, FunctionSpec]]:
+        if not path.exists():
+            raise UserError(f"{path}: no such file or folder")
+        if path.is_file():
+            if path.name in ("func.py", *(stem + suffix for stem in ("func", "app") for suffix in SUFFIXES)):
+                return self.under(path.parent)
+            if path.suffix != ".py":
+                raise UserError(f"{path}: is neither a folder nor a .py file")
+            return [(path, parse_lone_file(path, self._app_in(path.parent) or app_named(DEFAULT_APP)))]
+        app = self._app_in(path.resolve().parent) if _is_function(path) else None
+        found = list(self._walk(path, app or app_named(DEFAULT_APP), _MAX_DEPTH))
+        if not found:
+            raise UserError(f"{path}: holds no function. A function is a folder with func.py or func.yaml.")
+        return found
+
+    def _walk(self, folder: Path, app: App, depth: int) -> Iterator[tuple[Path, FunctionSpec]]:
+        own_app = self._app_in(folder)
+        if _is_function(folder):
+            yield folder, self._function(folder, own_app or app)
+            if not own_app:  # only an app's root is a function and holds others too
+                return
+        for child in sorted(folder.iterdir()) if depth else ():
+            if child.is_dir() and not child.name.startswith(".") and child.name not in _NEVER_FUNCTIONS:
+                yield from self._walk(child, own_app or app, depth - 1)
+
+    def _function(self, folder: Path, app: App) -> FunctionSpec:
+        file = find_document(folder, "func")
+        document = Document.read(file, self._max_file_size) if file else Document(folder / "func.yaml", "")
+        spec = parse_function(document, app, folder.resolve(), self._warn)
+        program, *arguments = spec.options.command or ("fdk", "func.py")
+        if spec.source and program == "fdk" and arguments and not (folder / arguments[0]).is_file():
+            if (folder / "Dockerfile").is_file():  # then that is the only way to run it
+                return replace(spec, options=msgspec.structs.replace(spec.options, runtime="docker"))
+            advice = "Create it, or set `command` or `image` in func.yaml."
+            raise UserError(f"{folder}: the handler's file {arguments[0]} is missing. {advice}")
+        return spec
+
+    def _app_in(self, folder: Path) -> App | None:
+        if (file := find_document(folder, "app")) is None:
+            return None
+        if (key := file.resolve()) not in self._apps:
+            self._apps[key] = parse_app(Document.read(file, self._max_file_size), self._warn)
+        return self._apps[key]
+
+
+def _is_function(folder: Path) -> bool:
+    return (folder / "func.py").is_file() or find_document(folder, "func") is not None
+
+
+def _check_distinct(found: dict[Path, FunctionSpec]) -> None:
+    names: dict[str, Path] = {}
+    sources: dict[tuple[str, Shape], str] = {}
+    for origin, spec in found.items():
+        if (first := names.setdefault(spec.qualified_name, origin)) != origin:
+            advice = "Give one another `name` in its func.yaml."
+            raise UserError(f"two functions are named {spec.label!r}: {first} and {origin}. {advice}")
+        for trigger in spec.triggers:
+            route = (spec.app.name, parse_source(trigger.source)[0])
+            if route in sources:
+                raise UserError(f"{sources[route]} and {spec.label} both have the trigger {trigger.source}")
+            sources[route] = spec.label

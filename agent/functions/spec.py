@@ -1,0 +1,117 @@
+"""All that the agent needs to run one function: checked, merged with its app, with defaults applied."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from agent.functions.model import (
+    DEFAULT_APP,
+    DEFAULT_IDLE_TIMEOUT,
+    DEFAULT_TIMEOUT,
+    App,
+    Fn,
+    Source,
+    Trigger,
+)
+from agent.functions.options import Options, parse_options
+from agent.functions.slimfaas import (
+    DEFAULT_HTTP_TIMEOUT,
+    RouteConfiguration,
+    SlimFaasSettings,
+    parse_slimfaas,
+)
+
+DEFAULT_MAX_REPLICAS = 16
+DEFAULT_LAST_REPLICA_TIMEOUT = 300
+
+
+@dataclass(frozen=True, slots=True)
+class Clocks:
+    """Seconds. Waiting for a replica, its start included, takes nothing from the run."""
+
+    wait: float
+    run: float
+
+
+@dataclass(frozen=True, slots=True)
+class Bounds:
+    """How many replicas there may be, and when idle ones leave."""
+
+    minimum: int
+    maximum: int
+    surplus_timeout: float
+    last_timeout: float
+
+
+@dataclass(frozen=True)
+class FunctionSpec:
+    app: App
+    fn: Fn
+    triggers: tuple[Trigger, ...]
+    source: Source | None  # None if it runs from `fn.image`
+    options: Options
+    slimfaas: SlimFaasSettings
+
+    @classmethod
+    def of(
+        cls, app: App, fn: Fn, triggers: Iterable[Trigger] = (), source: Source | None = None
+    ) -> "FunctionSpec":
+        """Raises `InvalidValue` for an annotation that cannot be used."""
+        annotations = app.annotations | fn.annotations
+        return cls(app, fn, tuple(triggers), source, parse_options(annotations), parse_slimfaas(annotations))
+
+    @property
+    def qualified_name(self) -> str:
+        return f"{self.fn.name}.{self.app.name}"
+
+    @property
+    def label(self) -> str:
+        """The shortest name that tells it apart in logs and messages."""
+        return self.fn.name if self.app.name == DEFAULT_APP else self.qualified_name
+
+    @property
+    def tmp_size(self) -> int:
+        return self.options.tmpfs_size or self.fn.memory
+
+    @property
+    def bounds(self) -> Bounds:
+        limits = filter(None, (self.options.max_replicas, self.slimfaas.scale.replica_max))
+        maximum = min(limits, default=max(DEFAULT_MAX_REPLICAS, self.slimfaas.replicas_min))
+        last_timeout: float | None = self.slimfaas.timeout_second_before_set_replicas_min
+        if last_timeout is None:
+            last_timeout = self.fn.idle_timeout or DEFAULT_LAST_REPLICA_TIMEOUT
+        return Bounds(
+            minimum=min(self.slimfaas.replicas_min, maximum),
+            maximum=maximum,
+            surplus_timeout=self.fn.idle_timeout or DEFAULT_IDLE_TIMEOUT,
+            last_timeout=last_timeout,
+        )
+
+    def clocks(self, route: RouteConfiguration | None = None) -> Clocks:
+        """The clocks on one of SlimFaas's routes, or else on Fn's."""
+        explicit = route.http_timeout if route else None
+        wait = (route or self.slimfaas.configuration.default_sync).http_timeout or DEFAULT_HTTP_TIMEOUT
+        return Clocks(wait, run=explicit or self.fn.timeout or DEFAULT_TIMEOUT)
+
+    def environment(self) -> dict[str, str]:
+        """The app's config, the function's, and then the platform's variables, which win."""
+        return {
+            **self.app.config,
+            **self.fn.config,
+            "FN_APP_ID": self.app.id,
+            "FN_APP_NAME": self.app.name,
+            "FN_FN_ID": self.fn.id,
+            "FN_FN_NAME": self.fn.name,
+            "FN_NAME": self.fn.name,
+            "FN_FORMAT": "http-stream",
+            "FN_MEMORY": str(self.fn.memory),
+            "FN_TMPSIZE": str(self.tmp_size),
+            "FN_TYPE": "sync",
+        }
+
+    def runs_like(self, other: "FunctionSpec") -> bool:
+        """Whether replicas started for `other` can serve this spec too."""
+
+        def launch(spec: FunctionSpec) -> object:
+            return spec.source, spec.fn.image, spec.options, spec.environment()
+
+        return launch(self) == launch(other)

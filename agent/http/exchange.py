@@ -1,0 +1,111 @@
+"""One request that a caller sent, and the means to answer it."""
+
+import functools
+import re
+import time
+from email.utils import formatdate
+
+import trio
+
+from agent.http import sockets
+from agent.http.connection import ServerConnection
+from agent.http.messages import BodyStream, ClientFault, ClientGone, Request, Response, length_of
+from agent.settings import Limits
+from agent.tasks import beside
+from fdk.wire import find
+
+_ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
+_HOST = re.compile(rb"[\w.~%:\[\]-]*")
+_WATCH_INTERVAL = 0.25
+
+
+class Exchange:
+    def __init__(self, connection: ServerConnection, request: Request, limits: Limits) -> None:
+        self._connection = connection
+        self._half_closed = False
+        self.keep_alive = True
+        self.method = request.method
+        self.headers = request.headers
+
+        self.host, self.target = find(request.headers, b"host") or b"", request.target
+        if not self.target.startswith(b"/") and (absolute := _ABSOLUTE_TARGET.match(self.target)):
+            self.host, self.target = absolute[1], b"/" + absolute[2].removeprefix(b"/")
+        if not _HOST.fullmatch(self.host):  # it becomes part of the URL that handlers parse
+            raise ClientFault(400, "the Host header is not a host name")
+        self.path, _, self.query = self.target.partition(b"?")
+
+        self.body = request.body
+        if (length_of(self.body) or 0) > limits.max_body:
+            raise _too_large(limits)
+        if not isinstance(self.body, bytes):
+            self.body = _RequestBody(connection, self.body, limits)
+
+    @property
+    def origin(self) -> bytes:
+        return b"http://" + (self.host or b"localhost")
+
+    async def respond(self, response: Response) -> None:
+        headers = list(response.headers)
+        if find(headers, b"date") is None:
+            headers.append((b"Date", _date(int(time.time()))))
+        whole = isinstance(response.body, bytes)
+        if not self.keep_alive or (whole and self._connection.request_unread):
+            headers.append((b"Connection", b"close"))
+        response = Response(response.status, headers, response.body)
+        if whole:
+            await self._connection.send_response(response)
+            return
+        self._half_closed = sockets.peer_stopped_sending(self._connection.stream)
+        async with beside(self._watch_caller):  # a quiet stream has no failing write to tell us
+            await self._connection.send_response(response)
+
+    def gone(self) -> bool:
+        """Whether the caller has left.
+
+        A caller that closed its socket looks just like one that only finished sending and still
+        listens, until something is sent to it. Every response starts with an H, so we can send
+        that early: a closed socket answers with a reset, and a listening caller sees nothing odd.
+        """
+        connection, stream = self._connection, self._connection.stream
+        if not self._half_closed and sockets.peer_stopped_sending(stream):
+            if connection.responded:
+                return True
+            self._half_closed = True
+            connection.sent_ahead = sockets.send_nowait(stream, b"H")
+        return sockets.is_reset(stream)
+
+    async def _watch_caller(self) -> None:
+        while True:
+            await trio.sleep(_WATCH_INTERVAL)
+            if self.gone():
+                raise ClientGone
+
+
+class _RequestBody:
+    """Holds a body that is still arriving to the limits on its size and its pauses."""
+
+    def __init__(self, connection: ServerConnection, source: BodyStream, limits: Limits) -> None:
+        self.length = source.length
+        self._connection = connection
+        self._source = source
+        self._limits = limits
+        self._size = 0
+
+    async def read(self) -> bytes:
+        await self._connection.send_continue()
+        with trio.move_on_after(self._limits.client_timeout):
+            piece = await self._source.read()
+            self._size += len(piece)
+            if self._size > self._limits.max_body:
+                raise _too_large(self._limits)
+            return piece
+        raise ClientFault(408, f"the body stalled for {self._limits.client_timeout:g} s (--client-timeout)")
+
+
+def _too_large(limits: Limits) -> ClientFault:
+    return ClientFault(413, f"the body is larger than {limits.max_body} bytes (--max-body)")
+
+
+@functools.lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()

@@ -1,0 +1,108 @@
+"""Requests, responses, their bodies, and the ways in which an exchange fails."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import msgspec
+
+from fdk.wire import Headers
+
+
+class BodyStream(Protocol):
+    """A body that is still arriving. Nothing more is fetched until it is read: that is back-pressure."""
+
+    length: int | None
+
+    async def read(self) -> bytes:
+        """The next piece, or no bytes at the end. A body that is cut short raises instead."""
+
+
+Body = bytes | BodyStream
+
+
+@dataclass(slots=True)
+class Request:
+    method: bytes
+    target: bytes
+    headers: Headers
+    body: Body = b""
+
+
+@dataclass(slots=True)
+class Response:
+    status: int
+    headers: Headers = field(default_factory=list)
+    body: Body = b""
+
+
+Respond = Callable[[Response], Awaitable[None]]
+
+
+class HttpError(Exception):
+    """A failure that knows the status to answer with. Its message is shown to the caller."""
+
+    def __init__(self, status: int, message: str, headers: Headers | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.headers = headers or []
+
+    def response(self) -> Response:
+        response = json_response({"message": str(self)}, self.status)
+        response.headers += self.headers
+        return response
+
+
+class ClientFault(HttpError):
+    """The peer that sent us a request broke the protocol or a limit."""
+
+
+class ClientGone(ClientFault):
+    """The peer that sent us a request can no longer be answered."""
+
+    def __init__(self, message: str = "the caller left") -> None:
+        super().__init__(499, message)
+
+
+class ServerFault(Exception):
+    """The peer that we sent a request to broke the protocol."""
+
+
+class ServerGone(ServerFault):
+    """The peer that we sent a request to closed the connection too early."""
+
+
+def length_of(body: Body) -> int | None:
+    return len(body) if isinstance(body, bytes) else body.length
+
+
+async def read_all(body: Body, limit: int) -> bytes:
+    """The whole body, for those few that are small by nature."""
+    if isinstance(body, bytes):
+        whole = bytearray(body)
+    else:
+        whole = bytearray()
+        while len(whole) <= limit and (piece := await body.read()):
+            whole += piece
+    if len(whole) > limit:
+        raise ClientFault(413, f"the body is larger than {limit} bytes, the limit on this route")
+    return bytes(whole)
+
+
+async def discard(body: Body) -> None:
+    if not isinstance(body, bytes):
+        while await body.read():
+            pass
+
+
+def without(headers: Headers, *lower_names: bytes) -> Headers:
+    return [header for header in headers if header[0].lower() not in lower_names]
+
+
+def json_response(value: object, status: int = 200) -> Response:
+    content_type = (b"Content-Type", b"application/json; charset=utf-8")
+    return Response(status, [content_type], msgspec.json.encode(value))
+
+
+def text_response(text: str, status: int = 200) -> Response:
+    return Response(status, [(b"Content-Type", b"text/plain; charset=utf-8")], text.encode())

@@ -1,0 +1,122 @@
+"""Accepting connections and serving their requests, one after another."""
+
+import errno
+import os
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import trio
+
+from agent.errors import UserError
+from agent.http.connection import ServerConnection
+from agent.http.exchange import Exchange
+from agent.http.messages import ClientGone, HttpError
+from agent.log import log
+from agent.settings import Limits
+
+Handler = Callable[[Exchange], Awaitable[None]]
+
+_LINGER = 5
+
+
+async def listen(host: str, port: int, *, port_option: str = "--port") -> list[trio.SocketListener]:
+    try:
+        return await trio.open_tcp_listeners(port, host=host)
+    except socket.gaierror as error:
+        raise UserError(f"cannot listen on {host}: {error.strerror}. Check --host.") from error
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            advice = f"Stop what listens there, or choose another with {port_option}."
+            raise UserError(f"port {port} on {host} is already in use. {advice}") from error
+        reason = os.strerror(error.errno) if error.errno else error
+        raise UserError(
+            f"cannot listen on {host}:{port}: {reason}. Check --host and {port_option}."
+        ) from error
+
+
+class Server:
+    def __init__(self, handler: Handler, limits: Limits) -> None:
+        self._handler = handler
+        self._limits = limits
+        self._accepting = trio.CancelScope()
+        self._open = 0
+        # For each connection: the scope in which it awaits a request, or the exchange under way.
+        self._doing: dict[ServerConnection, trio.CancelScope | Exchange] = {}
+
+    @property
+    def draining(self) -> bool:
+        return self._accepting.cancel_called
+
+    async def run(self, listeners: list[trio.SocketListener]) -> None:
+        """Serve until `drain` has been called and the last exchange is over."""
+        async with trio.open_nursery() as connections:
+            with self._accepting:
+                await trio.serve_listeners(self.serve, listeners, handler_nursery=connections)
+
+    def drain(self) -> None:
+        """Stop listening, close idle connections, and close the others after their responses."""
+        self._accepting.cancel()
+        for activity in self._doing.values():
+            if isinstance(activity, Exchange):
+                activity.keep_alive = False
+            else:
+                activity.cancel()
+
+    async def serve(self, stream: trio.abc.Stream) -> None:
+        """Serve one connection. No error leaves here, as it would stop all the others."""
+        connection = ServerConnection(stream, self._limits.max_head, self._limits.client_timeout)
+        self._open += 1
+        try:
+            if self._open > self._limits.max_connections:
+                message = f"{self._limits.max_connections} connections are open (--max-connections)"
+                raise HttpError(503, message, [(b"Retry-After", b"1")])
+            while not self.draining and await self._serve_request(connection):
+                connection.start_next_cycle()
+            if connection.request_unread:
+                await _linger(stream, _LINGER)
+        except ClientGone:
+            pass
+        except HttpError as error:
+            await self._refuse(connection, error)
+        except Exception:
+            log.exception("internal error while serving a request")
+            await self._refuse(connection, HttpError(500, "internal error; see the agent's log"))
+        finally:
+            self._open -= 1
+            self._doing.pop(connection, None)
+            await trio.aclose_forcefully(stream)
+
+    async def _serve_request(self, connection: ServerConnection) -> bool:
+        request = None
+        with trio.move_on_after(self._limits.client_timeout) as self._doing[connection]:
+            request = await connection.receive_request()
+        if request is None:
+            return False
+        exchange = self._doing[connection] = Exchange(connection, request, self._limits)
+        exchange.keep_alive = not self.draining
+        try:
+            await self._handler(exchange)
+        except HttpError as error:
+            if isinstance(error, ClientGone) or connection.responded:
+                raise ClientGone from error  # a response that began can only be cut short
+            await exchange.respond(error.response())
+        return connection.reusable
+
+    async def _refuse(self, connection: ServerConnection, error: HttpError) -> None:
+        if not connection.responded:
+            response = error.response()
+            response.headers.append((b"Connection", b"close"))
+            with suppress(ClientGone):
+                await connection.send_response(response)
+            # Over the limit, a descriptor is worth more than a sure delivery of the refusal.
+            await _linger(connection.stream, 0.1 if self._open > self._limits.max_connections else _LINGER)
+
+
+async def _linger(stream: trio.abc.Stream, seconds: float) -> None:
+    """Closing over unread data sends a reset, which can destroy our response before it is read."""
+    with trio.move_on_after(seconds), suppress(trio.BrokenResourceError):
+        if isinstance(stream, trio.abc.HalfCloseableStream):
+            await stream.send_eof()
+        while await stream.receive_some():
+            pass

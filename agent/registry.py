@@ -1,0 +1,68 @@
+"""The functions that can be called right now, found by id, by name or by trigger."""
+
+from collections.abc import Iterable, Iterator
+
+import trio
+
+from agent.dispatch.function import Function
+from agent.dispatch.pool import Pool
+from agent.functions.routes import Match, Routes
+from agent.functions.spec import FunctionSpec
+from agent.scaling.fleet import Fleet, Prepare
+
+
+class Registry:
+    def __init__(self, nursery: trio.Nursery, prepare: Prepare, max_waiting: int) -> None:
+        self._nursery = nursery
+        self._prepare = prepare
+        self._max_waiting = max_waiting
+        self._functions: dict[str, Function] = {}
+        self._fleets: dict[str, Fleet] = {}
+        self._names: dict[str, Function] = {}
+        self._routes: dict[str, Routes[Function]] = {}
+
+    def __iter__(self) -> Iterator[Function]:
+        return iter(self._functions.values())
+
+    def by_id(self, fn_id: str) -> Function | None:
+        return self._functions.get(fn_id)
+
+    def by_name(self, name: str) -> Function | None:
+        return self._names.get(name)
+
+    def by_trigger(self, app: str, path: bytes) -> Match[Function] | None:
+        routes = self._routes.get(app)
+        return routes.match(path) if routes else None
+
+    def name_of(self, function: Function) -> str:
+        """Its shortest name on SlimFaas's routes."""
+        spec = function.spec
+        return spec.fn.name if self._names.get(spec.fn.name) is function else spec.qualified_name
+
+    def starting(self, function: Function) -> int:
+        """How many of its replicas are on their way."""
+        return self._fleets[function.spec.fn.id].starting
+
+    def offer(self, specs: Iterable[FunctionSpec]) -> None:
+        """Offer exactly these. A plain name stays with its holder, and else goes to the first with it."""
+        wanted = {spec.fn.id: spec for spec in specs}
+        for fn_id in self._functions.keys() - wanted.keys():
+            del self._functions[fn_id]
+            self._fleets.pop(fn_id).close()
+        for fn_id, spec in wanted.items():
+            if (function := self._functions.get(fn_id)) is None:
+                function = self._functions[fn_id] = Function(spec, Pool(self._max_waiting))
+                fleet = self._fleets[fn_id] = Fleet(function, self._prepare)
+                self._nursery.start_soon(fleet.run)
+            elif spec is not function.spec:
+                self._fleets[fn_id].update(spec)
+        self._index()
+
+    def _index(self) -> None:
+        self._names = {function.spec.qualified_name: function for function in self}
+        self._routes = {}
+        for function in self:
+            spec = function.spec
+            self._names.setdefault(spec.fn.name, function)
+            for trigger in spec.triggers:
+                self._routes.setdefault(spec.app.name, Routes()).add(trigger.source, function)

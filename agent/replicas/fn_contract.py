@@ -1,0 +1,80 @@
+"""A call as Fn's container contract spells it, and a container's answer as the caller should see it."""
+
+import time
+
+from agent.dispatch.call import Call, Failed, TimedOut
+from agent.http.messages import BodyStream, Request, Response, ServerFault, without
+from fdk import wire
+
+_HOST = (b"Host", b"localhost")
+_SLIM_PREFIX = wire.SLIM_PREFIX.lower()
+_AGENTS_OWN = (b"fn-call-id", b"fn-deadline", b"content-length")
+
+HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
+
+
+def encode_call(call: Call, deadline: float) -> Request:
+    headers = [_HOST, (wire.CALL_ID, call.id.encode()), (wire.DEADLINE, _timestamp(deadline))]
+    if call.direct:
+        headers.append((wire.DIRECT_URL, call.url))
+        own = without(call.headers, *_AGENTS_OWN)
+        headers += [header for header in own if not header[0].lower().startswith(_SLIM_PREFIX)]
+    else:
+        headers += [
+            (wire.INTENT, wire.HTTP_INTENT),
+            (wire.METHOD, call.method),
+            (wire.URL, call.url),
+            (wire.PATH, call.path),
+        ]
+        if call.params:
+            headers.append((wire.PARAMS, call.params))
+        headers += wire.wrap(call.headers)
+    return Request(b"POST", wire.CALL_TARGET, headers, call.body)
+
+
+def decode_answer(call: Call, answer: Response) -> Response:
+    """Raises a `CallError` for a failure that the contract provides for, and `ServerFault` otherwise."""
+    if answer.status == 502:
+        raise Failed(f"the function failed: {reported_error(answer)}")
+    if answer.status == 504:
+        raise TimedOut(f"the function gave up: {reported_error(answer)}")
+    if answer.status != 200:
+        raise ServerFault(f"it answered with status {answer.status}, where only 200, 502 and 504 are allowed")
+    if call.direct:
+        return Response(200, wire.end_to_end(answer.headers), answer.body)
+
+    headers, platform = wire.unwrap(answer.headers)
+    status = wire.find(platform, wire.STATUS) or b"200"
+    if not (len(status) == 3 and status.isdigit() and int(status) >= 200):
+        raise ServerFault(f"its Fn-Http-Status {status[:20].decode('latin-1')!r} is not a final HTTP status")
+    body = answer.body
+    if not isinstance(body, bytes) and body.length is None and call.method != b"HEAD":
+        # Some FDKs always send chunks, though the handler has said how long its body is.
+        declared = wire.find(headers, b"content-length") or b""
+        if declared.isdigit() and 0 < len(declared) < 20:
+            body = _Declared(body, int(declared))
+    return Response(int(status), wire.end_to_end(headers), body)
+
+
+def reported_error(answer: Response) -> str:
+    """Never the body: other FDKs put the exception's text there, which is not for callers."""
+    error = wire.find(answer.headers, wire.ERROR)
+    return error[:500].decode(errors="replace") if error else f"it reported status {answer.status}"
+
+
+def _timestamp(moment: float) -> bytes:
+    return b"%d-%02d-%02dT%02d:%02d:%02d.%03dZ" % (*time.gmtime(moment)[:6], moment % 1 * 1000)
+
+
+class _Declared:
+    def __init__(self, source: BodyStream, length: int) -> None:
+        self.length: int | None = length
+        self._source = source
+        self._left = length
+
+    async def read(self) -> bytes:
+        piece = await self._source.read()
+        self._left -= len(piece)
+        if self._left < 0 or (self._left and not piece):
+            raise ServerFault(f"its body is not the {self.length} bytes of its Content-Length")
+        return piece

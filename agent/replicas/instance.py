@@ -1,0 +1,30 @@
+"""A running process or container, as the replica that talks to it sees it."""
+
+from typing import Protocol
+
+import trio
+
+
+class Instance(Protocol):
+    name: str
+    ended: trio.Event
+    ending: str  # once it has ended, how: "exited with code 1"
+
+    def kill(self) -> None:
+        """It cannot be trusted to stop by itself, so give it no grace."""
+
+
+class CallMarks(Protocol):
+    """Told when each call begins and ends, so that output can be credited to it."""
+
+    def begin_call(self, call_id: str) -> None: ...
+
+    def end_call(self) -> None: ...
+
+
+async def ending_of(instance: Instance) -> str | None:
+    """How `instance` ended, if it did. Its sockets close a little before we hear of its exit."""
+    with trio.move_on_after(2):
+        await instance.ended.wait()
+        return instance.ending
+    return None

@@ -1,0 +1,1 @@
+"""Functions as containers, on Docker or on anything that speaks its API."""

@@ -1,0 +1,130 @@
+"""One container's life, from creation to removal."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing, suppress
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from agent.dispatch.call import Failed
+from agent.errors import UserError
+from agent.log import log
+from agent.runtimes.docker.client import EngineRefused
+from agent.runtimes.docker.engine import Engine
+from agent.runtimes.launch import STOP_GRACE
+from agent.runtimes.output import Output
+from agent.settings import MIB
+from agent.tasks import plain_nursery
+
+if TYPE_CHECKING:
+    from docker import APIClient
+
+
+class Container:
+    def __init__(self, engine: Engine, name: str, config: dict[str, Any]) -> None:
+        self.name = name
+        self.ended = trio.Event()
+        self.ending = ""
+        self._engine = engine
+        self._config = config
+        self._condemned = False
+
+    def kill(self) -> None:
+        self._condemned = True  # its owner is about to remove it, which kills it
+
+    async def has_file(self, path: str) -> bool:
+        def look(api: "APIClient") -> None:
+            for _ in api.get_archive(self.name, path)[0]:
+                pass
+
+        try:
+            await self._engine.ask("looking into a container", look)
+        except EngineRefused as error:
+            if error.status != 404:
+                raise
+            return False
+        return True
+
+    @asynccontextmanager
+    async def created(self) -> AsyncIterator[None]:
+        try:
+            await self._engine.ask(
+                "creating a container", lambda api: api.create_container_from_config(self._config, self.name)
+            )
+            yield
+        finally:  # by name, which covers a creation whose answer was lost
+            with trio.CancelScope(shield=True):
+                await remove_container(self._engine, self.name)
+
+    @asynccontextmanager
+    async def running(self, output: Output) -> AsyncIterator["Container"]:
+        try:
+            async with self.created(), plain_nursery() as nursery:
+                stream = await self._engine.ask("starting a container", self._start)
+                follower = trio.CancelScope(shield=True)  # so that its last words are heard
+                nursery.start_soon(self._follow, stream, output, follower)
+                try:
+                    yield self
+                finally:
+                    with trio.CancelScope(shield=True):
+                        await self._stop()
+                    follower.deadline = trio.current_time() + 1
+        except UserError as error:
+            raise Failed(str(error)) from error
+
+    def _start(self, api: "APIClient") -> Any:
+        stream = api.attach(self.name, stream=True)  # first, or the earliest lines would be lost
+        try:
+            api.start(self.name)
+        except BaseException:
+            stream.close()
+            raise
+        return stream
+
+    async def _stop(self) -> None:
+        for signal in ("SIGKILL",) if self._condemned else ("SIGTERM", "SIGKILL"):
+            if not self.ended.is_set():
+                await self._signal(signal)
+                with trio.move_on_after(STOP_GRACE):
+                    await self.ended.wait()
+
+    async def _signal(self, signal: str) -> None:
+        with suppress(UserError):  # it has ended already, or removal will report the engine's trouble
+            await self._engine.ask("stopping a container", lambda api: api.kill(self.name, signal))
+
+    async def _follow(self, stream: Any, output: Output, scope: trio.CancelScope) -> None:
+        def until_exit(api: "APIClient") -> dict[str, Any]:
+            with suppress(OSError), closing(stream):
+                for chunk in stream:
+                    trio.from_thread.run(output.feed, chunk)
+            api.wait(self.name)
+            return dict(api.inspect_container(self.name)["State"])
+
+        with scope:
+            try:
+                self.ending = self._describe(await self._engine.follow("watching its container", until_exit))
+            except UserError as error:
+                self.ending = f"was lost: {error}"
+        output.flush()
+        self.ended.set()
+
+    def _describe(self, state: dict[str, Any]) -> str:
+        limit = f"its `memory` is {self._config['HostConfig'].get('Memory', 0) // MIB} MB"
+        if state.get("OOMKilled"):
+            return f"ran out of memory ({limit})"
+        if state["ExitCode"] == 137:  # the engine can hear of the exit before it hears of the cause
+            return f"was killed (exit code 137), perhaps for being out of memory ({limit})"
+        return f"exited with code {state['ExitCode']}"
+
+
+async def remove_container(engine: Engine, name: str) -> bool:
+    """Whether it is gone."""
+    try:
+        await engine.ask(
+            f"removing the container {name}", lambda api: api.remove_container(name, v=True, force=True)
+        )
+    except UserError as error:
+        if not (isinstance(error, EngineRefused) and error.status in (404, 409)):  # gone, or going
+            log.warning("%s", error)
+            return False
+    return True

@@ -1,0 +1,109 @@
+"""Pulling and building images, with progress. This blocks."""
+
+import hashlib
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, TYPE_CHECKING, Any
+
+from agent.errors import UserError
+from agent.functions.spec import FunctionSpec
+from agent.runtimes.docker.client import EngineRefused, engine_errors
+from agent.runtimes.docker.context import base_image_for, has_dockerfile, write_context
+
+if TYPE_CHECKING:
+    from docker import APIClient
+
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_PROGRESS_INTERVAL = 2
+
+
+@dataclass
+class Images:
+    api: "APIClient"
+    report: Callable[[str], None]
+
+    def find(self, name: str) -> str | None:
+        """The id of a local image."""
+        try:
+            with engine_errors(f"looking for the image {name}"):
+                return str(self.api.inspect_image(name)["Id"])
+        except EngineRefused as error:
+            if error.status != 404:
+                raise
+            return None
+
+    def obtain(self, name: str) -> str:
+        """The id of an image, which is pulled only if it is not here."""
+        if found := self.find(name):
+            return found
+        self.report(task := f"pulling {name}")
+        with engine_errors(task):
+            self.api.reload_config()  # so that `docker login` needs no restart of ours
+            self._follow(task, self.api.pull(name, stream=True, decode=True))
+            return str(self.api.inspect_image(name)["Id"])
+
+    def build(self, spec: FunctionSpec, tag: str, base: str | None, max_file_size: int) -> str:
+        """Build the function's folder, and return the image's id."""
+        with self._context(spec, base, max_file_size) as (context, _):
+            return self._build(context, tag)
+
+    def build_if_new(self, spec: FunctionSpec, repository: str, base: str | None, max_file_size: int) -> str:
+        """The same, tagged by content, so that what was built before is found again."""
+        with self._context(spec, base, max_file_size) as (context, digest):
+            tag = f"{repository}:{digest[:16]}"
+            return self.find(tag) or self._build(context, tag)
+
+    @contextmanager
+    def _context(
+        self, spec: FunctionSpec, base: str | None, max_file_size: int
+    ) -> Iterator[tuple[IO[bytes], str]]:
+        assert spec.source
+        base = None if has_dockerfile(spec.source) else base_image_for(spec, base)
+        base_id = self.obtain(base) if base else ""
+        with tempfile.TemporaryFile() as context:
+            try:
+                digest = write_context(context, spec, base, max_file_size)
+            except OSError as error:
+                raise UserError(f"cannot read {error.filename}: {error.strerror}") from error
+            yield context, hashlib.sha256((base_id + digest).encode()).hexdigest()
+
+    def _build(self, context: IO[bytes], tag: str) -> str:
+        self.report(task := f"building {tag}")
+        with engine_errors(task):
+            events = self.api.build(
+                fileobj=context, custom_context=True, tag=tag, rm=True, forcerm=True, decode=True
+            )
+            self._follow(task, events)
+            return str(self.api.inspect_image(tag)["Id"])
+
+    def remove_others(self, repository: str, keep: str) -> None:
+        """Remove the earlier builds in one of our own repositories, unless a container still uses them."""
+        for image in self.api.images(repository):
+            for tag in image["RepoTags"] or ():
+                if image["Id"] != keep and tag.rpartition(":")[0].endswith(repository):
+                    with suppress(EngineRefused), engine_errors(f"removing {tag}"):
+                        self.api.remove_image(tag)
+
+    def _follow(self, task: str, events: Iterable[dict[str, Any]]) -> None:
+        """The engine answers 200 at once, and reports a failure as one of the events."""
+        layers: dict[str, tuple[int, int]] = {}
+        reported = time.monotonic()
+        for event in events:
+            if error := event.get("error") or event.get("errorDetail", {}).get("message"):
+                raise EngineRefused(task, error)
+            for line in _COLOUR.sub("", event.get("stream", "")).splitlines():
+                if line.strip() and not line.startswith((" --->", "Removing intermediate")):
+                    self.report(line)
+            detail = event.get("progressDetail") or {}
+            if event.get("status") in ("Downloading", "Pushing") and detail.get("total"):
+                layers[event["id"]] = (detail.get("current", 0), detail["total"])
+                if time.monotonic() - reported >= _PROGRESS_INTERVAL:
+                    reported = time.monotonic()
+                    done, total = (sum(column) / 1e6 for column in zip(*layers.values(), strict=True))
+                    self.report(f"{task}: {done:.0f} of {total:.0f} MB")
+            elif event.get("status") in ("Pull complete", "Pushed"):
+                self.report(f"{task}: layer {event['id']} is done")

@@ -1,0 +1,1 @@
+"""Functions as local processes. They run as the agent's user, and nothing isolates them."""

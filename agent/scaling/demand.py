@@ -1,0 +1,127 @@
+"""Scaling on demand: when to add replicas because calls wait, and when idle ones leave.
+
+Adding one whenever a call waits would be wrong for quick calls. Under steady load some always
+wait, and once the processors are full more replicas only cost memory. So we grow in steps, and
+stop when a step has not paid off. With every replica busy, throughput is their number divided by
+the mean run time, which takes only a few calls to measure. Slow calls would take too long to judge
+in this way, and most are waiting on something else, so for them we simply grow.
+
+Nothing here reads a clock or does I/O.
+"""
+
+import math
+from dataclasses import dataclass
+
+from agent.dispatch.pool import PoolStatistics
+from agent.functions.spec import Bounds
+
+PATIENCE = 0.03  # how long calls wait before a replica is added
+STARTS_AT_A_TIME = 4
+
+_SLOW_CALL = 0.25
+_MEASURING_TIME = 0.25
+_LEAST_GAIN = 1 / 3  # of the gain that a step would bring if replicas did not compete
+_PLATEAU_TIME = 30
+_LULL = 2  # after this long without a backlog, what we measured is forgotten
+
+
+@dataclass(frozen=True)
+class _Reading:
+    time: float
+    ready: int
+    finished: int
+    busy_seconds: float
+
+
+@dataclass(frozen=True)
+class _Capacity:
+    ready: int
+    run_seconds: float
+
+    def improves_on(self, earlier: "_Capacity") -> bool:
+        ideal = self.ready / earlier.ready
+        return ideal * earlier.run_seconds / self.run_seconds - 1 >= (ideal - 1) * _LEAST_GAIN
+
+
+class Growth:
+    """Decides how many replicas to start. It remembers what the last step brought."""
+
+    def __init__(self) -> None:
+        self._last_backlog = -math.inf
+        self._reading: _Reading | None = None
+        self._capacity: _Capacity | None = None
+        self._plateau_until = -math.inf
+
+    def starts(self, now: float, load: PoolStatistics, bounds: Bounds, starting: int, stopping: int) -> int:
+        alive = load.ready + starting
+        wanted = max(bounds.minimum, min(load.waiting, 1)) - alive
+        if now - load.backlog_since >= PATIENCE:
+            wanted = max(wanted, min(load.waiting - starting, self._step(now, load, starting)))
+        return max(0, min(wanted, STARTS_AT_A_TIME - starting, bounds.maximum - alive - stopping))
+
+    def _step(self, now: float, load: PoolStatistics, starting: int) -> int:
+        fresh = now - self._last_backlog > _LULL
+        self._last_backlog = now
+        if fresh:
+            self._reading, self._capacity, self._plateau_until = None, None, -math.inf
+        stalled = now - load.last_progress >= max(PATIENCE, 2 * load.last_run_seconds)
+        if not load.ready or stalled or load.last_run_seconds >= _SLOW_CALL:
+            return STARTS_AT_A_TIME
+        if starting:
+            return 0
+        if fresh:
+            return load.ready
+        capacity = self._measure(now, load)
+        return load.ready if capacity and self._worth_growing(now, capacity) else 0
+
+    def _measure(self, now: float, load: PoolStatistics) -> _Capacity | None:
+        first, last = self._reading, _Reading(now, load.ready, load.finished, load.busy_seconds)
+        if first is None or first.ready != last.ready:
+            self._reading = last
+            return None
+        if last.time - first.time < _MEASURING_TIME or last.busy_seconds <= first.busy_seconds:
+            return None
+        self._reading = last
+        return _Capacity(
+            load.ready, (last.busy_seconds - first.busy_seconds) / (last.finished - first.finished)
+        )
+
+    def _worth_growing(self, now: float, capacity: _Capacity) -> bool:
+        earlier = self._capacity
+        if earlier and now < self._plateau_until:
+            same_work = capacity.run_seconds < 3 * earlier.run_seconds
+            if same_work and capacity.ready >= earlier.ready:
+                return False
+            earlier, self._plateau_until = None, -math.inf
+        self._capacity = capacity
+        if earlier and capacity.ready > earlier.ready and not capacity.improves_on(earlier):
+            self._plateau_until = now + _PLATEAU_TIME
+            return False
+        return True
+
+
+def departures(now: float, load: PoolStatistics, bounds: Bounds) -> tuple[int, float]:
+    """How many of the longest idle replicas leave now, and the latest time to ask again."""
+    leaving = 0
+    for since in load.idle_since:
+        left = load.ready - leaving
+        if left <= bounds.minimum:
+            return leaving, math.inf
+        unused_at = max(since, load.last_activity) + bounds.last_timeout
+        due = since + bounds.surplus_timeout if left > 1 else unused_at
+        if len(load.idle_since) == load.ready:
+            due = min(due, unused_at)
+        if due > now and left <= bounds.maximum:
+            return leaving, min(due, _recheck(now, bounds))
+        leaving += 1
+    return leaving, _recheck(now, bounds) if load.ready - leaving > bounds.minimum else math.inf
+
+
+def _recheck(now: float, bounds: Bounds) -> float:
+    """A replica that is busy now cannot be due before this, so ending a call need wake nobody."""
+    return now + max(0.25, min(bounds.surplus_timeout, bounds.last_timeout))
+
+
+def backoff(failures: int) -> float:
+    """Seconds to wait after this many failed starts in a row. One failure may be chance."""
+    return 0 if failures < 2 else min(0.25 * 2.0 ** min(failures - 1, 10), 30)

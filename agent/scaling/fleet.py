@@ -1,0 +1,187 @@
+"""The loop that keeps one function's pool supplied: it starts and stops replicas as decided."""
+
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from agent.dispatch.call import CallError, Failed, Unavailable
+from agent.dispatch.function import Function
+from agent.dispatch.replica import Replica, Starter
+from agent.functions.spec import FunctionSpec
+from agent.log import about, log
+from agent.scaling.demand import PATIENCE, Growth, backoff, departures
+from agent.tasks import Alarm
+
+Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
+
+_TICK = 0.015
+_STEADY_AFTER = 10  # a replica that ends sooner than this, having served nothing, failed to start
+
+
+@dataclass(eq=False)
+class _Generation:
+    """The replicas of one version of the function."""
+
+    spec: FunctionSpec
+    starter: Starter | None = None
+    preparing: bool = False
+    running: int = 0  # from the decision to start until fully stopped
+    starting: int = 0
+    pending: set[trio.CancelScope] = field(default_factory=set)  # work that is useless once outdated
+    growth: Growth = field(default_factory=Growth)
+    failures: int = 0
+    failure: CallError | None = None
+    failed_at: float = -math.inf
+
+    @property
+    def retry_at(self) -> float:
+        return self.failed_at + backoff(self.failures)
+
+
+class Fleet:
+    def __init__(self, function: Function, prepare: Prepare) -> None:
+        self._function = function
+        self._pool = function.pool
+        self._prepare = prepare
+        self._generation = _Generation(function.spec)
+        self._alarm = Alarm()
+        self._closed = False
+        self._pool.on_backlog = self._on_backlog
+
+    @property
+    def starting(self) -> int:
+        return self._generation.starting
+
+    def update(self, spec: FunctionSpec) -> None:
+        """Take a new spec. If it runs differently, running calls end on the old replicas, and no others."""
+        self._function.spec = spec
+        if not spec.runs_like(self._generation.spec):
+            self._retire_generation()
+            self._generation = _Generation(spec)
+        self._alarm.ring()
+
+    def close(self) -> None:
+        """Make `run` return once the running calls have ended."""
+        self._closed = True
+        self._retire_generation()
+        self._refuse_waiting()
+        self._pool.on_backlog = self._refuse_waiting
+        self._alarm.ring()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while not self._closed:
+                self._reconcile(nursery)
+                await self._alarm.wait()
+
+    def _on_backlog(self) -> None:
+        self._alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
+
+    def _refuse_waiting(self) -> None:
+        self._pool.fail_waiting(Unavailable("the function was removed"))
+
+    def _retire_generation(self) -> None:
+        for scope in self._generation.pending:
+            scope.cancel()
+        for member in list(self._pool.members):
+            self._pool.retire(member)
+
+    def _reconcile(self, nursery: trio.Nursery) -> None:
+        now, generation, bounds = trio.current_time(), self._generation, self._function.spec.bounds
+        leaving, next_departure = departures(now, self._pool.statistics(), bounds)
+        for member in self._pool.idle_members()[:leaving]:
+            self._pool.retire(member)
+        self._alarm.ring_by(next_departure)
+
+        load = self._pool.statistics()
+        if generation.failure and now < generation.retry_at:
+            self._alarm.ring_by(generation.retry_at)
+            self._fail_waiting(generation, generation.failure)
+        elif generation.starter is None:
+            # The first time it is done unasked, to spare the first caller the wait.
+            if not generation.preparing and (not generation.failure or load.waiting or bounds.minimum):
+                generation.preparing = True
+                nursery.start_soon(self._get_starter, generation)
+        else:
+            stopping = generation.running - generation.starting - load.ready
+            starts = generation.growth.starts(now, load, bounds, generation.starting, stopping)
+            if generation.failures:  # try one at a time until it works again
+                starts = min(starts, 1 - generation.starting)
+            for _ in range(starts):
+                generation.running += 1
+                generation.starting += 1
+                nursery.start_soon(self._run_replica, generation, generation.starter)
+            if load.waiting and load.ready + generation.starting < bounds.maximum:
+                self._alarm.ring_by(now + _TICK)
+
+    async def _get_starter(self, generation: _Generation) -> None:
+        began = trio.current_time()
+        with self._pending(generation) as scope:
+            try:
+                generation.starter = await self._prepare(generation.spec)
+            except Exception as error:
+                self._record_failure(generation, error, began)
+        generation.pending.discard(scope)
+        generation.preparing = False
+        self._alarm.ring()
+
+    async def _run_replica(self, generation: _Generation, start: Starter) -> None:
+        began, ready = trio.current_time(), False
+        with self._pending(generation) as scope:
+            try:
+                async with start() as replica:
+                    generation.pending.discard(scope)
+                    generation.starting -= 1
+                    ready = True
+                    if generation is self._generation and not self._closed:
+                        await self._lend(generation, replica)
+            except Exception as error:
+                if not ready:
+                    generation.starting -= 1
+                self._record_failure(generation, error, began)
+        generation.pending.discard(scope)
+        generation.running -= 1
+        self._alarm.ring()
+
+    async def _lend(self, generation: _Generation, replica: Replica) -> None:
+        log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
+        earlier_failures, generation.failures = generation.failures, 0
+        joined = trio.current_time()
+        self._alarm.ring()
+        member = await self._pool.serve(replica)
+        self._alarm.ring()
+        if replica.lost.is_set() and not member.served and trio.current_time() - joined < _STEADY_AFTER:
+            generation.failures = earlier_failures
+            raise Failed("the function ended right after it had started")
+
+    def _pending(self, generation: _Generation) -> trio.CancelScope:
+        scope = trio.CancelScope()
+        generation.pending.add(scope)
+        if generation is not self._generation or self._closed:
+            scope.cancel()
+        return scope
+
+    def _record_failure(self, generation: _Generation, error: Exception, began: float) -> None:
+        label = generation.spec.label
+        if not isinstance(error, CallError):
+            log.error("internal error while starting a replica", exc_info=error, extra=about(label))
+            error = Failed("the function could not be started; see the agent's log")
+        if began >= generation.failed_at:  # starts that ran side by side count as one
+            generation.failures += 1
+        generation.failure, generation.failed_at = error, trio.current_time()
+        generation.starter = None  # what it was prepared from may be gone, as a pruned image is
+        if generation is self._generation and not self._fail_waiting(generation, error):
+            log.error("%s", error, extra=about(label))
+
+    def _fail_waiting(self, generation: _Generation, error: CallError) -> bool:
+        """Tell the waiting calls, unless a replica may yet get to them. Each logs its failure."""
+        if self._pool.members or generation.starting or not self._pool.statistics().waiting:
+            return False
+        delay = math.ceil(generation.retry_at - trio.current_time())
+        if delay > 0:
+            message = f"{error} ({generation.failures} starts in a row failed; the next is in {delay} s)"
+            error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)])
+        self._pool.fail_waiting(error)
+        return True

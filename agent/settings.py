@@ -1,0 +1,43 @@
+"""What an operator can set, and the defaults. The command line imports this, so it stays light."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+KIB = 1024
+MIB = 1024 * KIB
+
+DEFAULT_BASE_IMAGE = "python:3.12-slim"
+
+
+def default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share") / "slimfn"
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Sizes are in bytes and times in seconds."""
+
+    max_body: int = 512 * MIB
+    max_head: int = 64 * KIB
+    max_log_line: int = 64 * KIB
+    max_config_file: int = MIB
+    max_waiting: int = 1024
+    max_connections: int = 4096
+    client_timeout: float = 60
+    start_timeout: float = 60
+    prepare_timeout: float = 600
+    drain_timeout: float = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    paths: tuple[Path, ...] = ()
+    host: str = "127.0.0.1"
+    port: int = 8080
+    data_dir: Path = field(default_factory=default_data_dir)
+    runtime: str = "process"
+    base_image: str | None = None
+    socket_dir: Path | None = None
+    watch: bool = False
+    limits: Limits = Limits()

@@ -1,0 +1,63 @@
+"""The data folder, which one agent at a time owns."""
+
+import fcntl
+import hashlib
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.errors import UserError
+
+
+@dataclass(frozen=True)
+class DataFolder:
+    path: Path
+    agent_id: str  # marks our containers; the same in every run from this folder
+
+    @property
+    def virtualenvs(self) -> Path:
+        return self.path / "virtualenvs"
+
+    @property
+    def container_marker(self) -> Path:
+        """Exists while containers of ours may, so that a start after a crash knows to look for them."""
+        return self.path / "containers-running"
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[DataFolder]:
+    with ExitStack() as stack:
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            path = path.resolve()
+            lock = stack.enter_context((path / "lock").open("w"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            seed = read_or_create_secret(path / "id")
+        except BlockingIOError as error:
+            advice = "Stop it, or give this one its own with --data-dir."
+            raise UserError(f"another agent is using the data folder {path}. {advice}") from error
+        except OSError as error:
+            advice = "Choose another with --data-dir."
+            raise UserError(f"cannot use the data folder {path}: {error.strerror}. {advice}") from error
+        # With the path mixed in, an agent on a copy of the folder leaves the original's containers alone.
+        yield DataFolder(path, hashlib.sha256(seed.encode() + bytes(path)).hexdigest()[:12])
+
+
+def read_or_create_secret(path: Path) -> str:
+    if not (secret := path.read_text().strip() if path.exists() else ""):
+        secret = secrets.token_hex(24)
+        write_private(path, secret + "\n")
+    return secret
+
+
+def write_private(path: Path, text: str) -> None:
+    """Replace a file in one step, with one that only its owner can read."""
+    draft = path.with_name(f"{path.name}.{os.getpid()}.new")
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
