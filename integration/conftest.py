@@ -1,0 +1,32 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from integration.harness import Agent, Engine
+
+
+@pytest.fixture
+def serve():
+    """`serve(*arguments)` starts an agent, which is stopped when the test ends."""
+    with ExitStack() as agents:
+        yield lambda *arguments, **options: agents.enter_context(Agent(*arguments, **options))
+
+
+@pytest.fixture
+def gate(tmp_path, serve):
+    """A file whose creation releases the probe's `hold` and `drip`."""
+    path = tmp_path / "gate"
+    yield path
+    path.touch()  # before `serve` stops its agents, which would wait for held calls
+
+
+@pytest.fixture(scope="session")
+def engine():
+    with closing(Engine()) as engine:
+        yield engine
+
+
+@pytest.fixture(scope="module", params=["process", "docker"])
+def runtime(request):
+    """Runs a test once for each runtime. Its value is the options that select it, for `serve`."""
+    return request.getfixturevalue("engine").serve_options if request.param == "docker" else ()

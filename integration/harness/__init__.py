@@ -1,0 +1,34 @@
+"""What the black-box suites share. Nothing here imports the code under test."""
+
+from integration.harness.agent import Agent, run_slimfn
+from integration.harness.engine import Engine
+from integration.harness.folders import (
+    EXAMPLES,
+    PROBE,
+    RAW_SERVER,
+    REPOSITORY,
+    unique,
+    write_function,
+    write_raw_server,
+)
+from integration.harness.raw_http import RawConnection
+from integration.harness.requirements import require_command, unavailable
+from integration.harness.waiting import is_running, wait_until
+
+__all__ = [
+    "EXAMPLES",
+    "PROBE",
+    "RAW_SERVER",
+    "REPOSITORY",
+    "Agent",
+    "Engine",
+    "RawConnection",
+    "is_running",
+    "require_command",
+    "run_slimfn",
+    "unavailable",
+    "unique",
+    "wait_until",
+    "write_function",
+    "write_raw_server",
+]

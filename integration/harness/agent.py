@@ -1,0 +1,126 @@
+"""The real `slimfn` command, seen as its user sees it: a process, a port and some output."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+
+from integration.harness.folders import unique
+from integration.harness.waiting import PATIENCE, wait_until
+
+SLIMFN = Path(sys.executable).with_name("slimfn")
+
+
+def environment(extra):
+    """Ours, less the developer's own slimfn settings. Only an engine that was named is ever used."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("SLIMFN_")}
+    return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
+
+
+def run_slimfn(*arguments, env=None):
+    """Run a command that ends by itself."""
+    command = [SLIMFN, *map(str, arguments)]
+    return subprocess.run(command, env=environment(env), capture_output=True, text=True, timeout=PATIENCE)
+
+
+class Agent:
+    """`slimfn serve ARGUMENTS` on a free port, for the length of a `with` block.
+
+    `env` adds to its environment, and `launcher` is a command that executes it.
+    """
+
+    def __init__(self, *arguments, data_dir=None, env=None, launcher=()):
+        # Not under pytest's folders, whose paths are too long for a socket.
+        self._scratch = tempfile.TemporaryDirectory(prefix="sf")
+        scratch = Path(self._scratch.name)
+        self.data_dir = data_dir or scratch / "data"
+        self._output_file = scratch / "output"
+        self._command = [*launcher, SLIMFN, "serve", "--port", 0, "--data-dir", self.data_dir, *arguments]
+        self._environment = environment(env)
+        self._callers = ThreadPoolExecutor(64)
+        self.http = httpx.Client(timeout=PATIENCE, trust_env=False)
+
+    def __enter__(self):
+        with self._output_file.open("wb") as output:
+            self.process = subprocess.Popen(
+                [str(word) for word in self._command],
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                process_group=0,  # as a shell starts it
+            )
+        try:
+            banner = self.wait_for_line("listening on http://")
+        except BaseException:
+            self.__exit__()
+            raise
+        self.port = int(re.search(r"http://\S+:(\d+)", banner)[1])
+        self.url = self.http.base_url = f"http://127.0.0.1:{self.port}"
+        return self
+
+    def __exit__(self, *_):
+        try:
+            self.process.terminate()
+            self.wait_for_exit()
+        finally:
+            self.process.kill()
+            self._callers.shutdown(cancel_futures=True)
+            self.http.close()
+            print(self.output[-20_000:])  # pytest shows it if the test failed
+            self._scratch.cleanup()
+
+    @property
+    def output(self):
+        """All that it has written so far, to stdout and stderr."""
+        return self._output_file.read_text(errors="replace")
+
+    def lines(self, *fragments):
+        """The complete lines of output that hold every fragment."""
+        complete = self.output.split("\n")[:-1]
+        return [line for line in complete if all(fragment in line for fragment in fragments)]
+
+    def wait_for_line(self, *fragments):
+        def found():
+            ended = self.process.poll() is not None
+            lines = self.lines(*fragments)
+            assert lines or not ended, f"the agent ended without printing {fragments}:\n{self.output}"
+            return lines
+
+        return wait_until(found, f"a line with {fragments}")[0]
+
+    def call(self, target, method="POST", **options):
+        """Request /function/TARGET. The options are httpx's."""
+        return self.http.request(method, f"/function/{target}", **options)
+
+    def start_call(self, target, method="POST", **options):
+        """Like `call`, but return a future at once."""
+        return self._callers.submit(self.call, target, method, **options)
+
+    def hold(self, name, gate):
+        """Start a call that keeps a replica of the probe busy until the file `gate` exists."""
+        mark = unique("call")
+        call = self.start_call(f"{name}?act=hold&until={gate}", content=mark)
+        self.wait_for_line("holding", mark)
+        return call
+
+    def invoke_path(self, name):
+        """The /invoke/<id> that is printed after the function's own URL."""
+        pattern = re.compile(rf"/function/{re.escape(name)}\s.*?(/invoke/\w+)\s", re.DOTALL)
+        return wait_until(lambda: pattern.search(self.output), f"the URLs of {name}")[1]
+
+    def replicas(self, name):
+        return self.http.get(f"/status-function/{name}").json()["NumberReady"]
+
+    def press_ctrl_c(self):
+        """A terminal signals the whole foreground group, not just its leader."""
+        os.killpg(self.process.pid, signal.SIGINT)
+
+    def wait_for_exit(self):
+        return self.process.wait(PATIENCE)

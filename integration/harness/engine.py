@@ -1,0 +1,41 @@
+"""The Docker engine that DOCKER_HOST names, and the base image that SLIMFN_TEST_IMAGE names."""
+
+import os
+
+import docker
+
+from integration.harness.folders import unique
+from integration.harness.requirements import unavailable
+
+
+class Engine:
+    def __init__(self):
+        for variable in ("DOCKER_HOST", "SLIMFN_TEST_IMAGE"):
+            if not os.environ.get(variable):
+                unavailable(f"no Docker engine: {variable} is not set (see docs/contributing.md)")
+        self.base_image = os.environ["SLIMFN_TEST_IMAGE"]
+        self.serve_options = ("--runtime", "docker", "--base-image", self.base_image)
+        self._built = []
+        try:
+            self.client = docker.from_env()
+            self.client.images.get(self.base_image)
+        except (docker.errors.DockerException, OSError) as error:
+            unavailable(f"no Docker engine with the image {self.base_image}: {error}")
+
+    def build(self, folder, *instructions):
+        """Build an image on the base image, and return its tag."""
+        (folder / "Dockerfile").write_text("\n".join([f"FROM {self.base_image}", *instructions]))
+        tag = f"{unique('slimfn-test')}:1"
+        self.client.images.build(path=str(folder), tag=tag, forcerm=True)
+        self._built.append(tag)
+        return tag
+
+    def containers(self, name, app="default"):
+        """A function's containers, running or not, whichever agent made them. Use a `unique` name."""
+        filters = {"label": f"slimfn.function={name}.{app}"}
+        return self.client.containers.list(all=True, filters=filters, ignore_removed=True)
+
+    def close(self):
+        for tag in self._built:
+            self.client.images.remove(tag, force=True)
+        self.client.close()

@@ -1,0 +1,49 @@
+"""HTTP written by hand, for the requests that a well-mannered client will not send."""
+
+import http.client
+import socket
+import struct
+from dataclasses import dataclass
+
+from integration.harness.waiting import PATIENCE
+
+
+@dataclass
+class Head:
+    status: int
+    headers: http.client.HTTPMessage
+
+
+class RawConnection:
+    def __init__(self, port):
+        self.socket = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE)
+        self._incoming = self.socket.makefile("rb")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._incoming.close()
+        self.socket.close()
+
+    def send(self, *lines, body=b""):
+        """Send a request line and header lines, the blank line, and a body."""
+        self.socket.sendall("\r\n".join([*lines, "", ""]).encode() + body)
+
+    def abort(self):
+        """Leave with a reset, which unlike a close cannot be taken for a half-close."""
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.__exit__()
+
+    def read_head(self):
+        line = self._incoming.readline()
+        assert line.startswith(b"HTTP/1."), f"expected a status line, got {line!r}"
+        return Head(int(line.split()[1]), http.client.parse_headers(self._incoming))
+
+    def read_response(self):
+        """The status and body of a response that has a Content-Length."""
+        head = self.read_head()
+        return head.status, self._incoming.read(int(head.headers["Content-Length"]))
+
+    def read_until_closed(self):
+        return self._incoming.read()

@@ -1,0 +1,118 @@
+"""A function that does what its `act` parameter says, so that one replica can serve many tests."""
+
+import errno
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import fdk
+
+ACTIONS = {}
+
+
+def action(handler):
+    ACTIONS[handler.__name__] = handler
+    return handler
+
+
+@fdk.function
+def probe(request):
+    return ACTIONS[request.query.get("act", "describe")](request)
+
+
+@action
+def describe(request):
+    return {
+        "method": request.method,
+        "url": request.url,
+        "path": request.path,
+        "query_string": request.query_string,
+        "body": request.text,
+        "headers": {name.lower(): request.headers.get_all(name) for name in request.headers},
+        "call_id": request.call_id,
+        "pid": os.getpid(),
+    }
+
+
+def wait_for_file(path):
+    while not os.path.exists(path):
+        time.sleep(0.01)
+
+
+@action
+def echo(request):
+    return request.body
+
+
+@action
+def reply(request):
+    """Answer with the Response whose arguments are the JSON body."""
+    return fdk.Response(**request.json())
+
+
+@action
+def environment(request):
+    return dict(os.environ)
+
+
+@action
+def say(request):
+    print(request.text, file=sys.stderr if "stderr" in request.query else sys.stdout)
+
+
+@action
+def hold(request):
+    """Keep the replica busy until the test creates the file `until`."""
+    print("holding", request.text)
+    wait_for_file(request.query["until"])
+    return describe(request)
+
+
+@action
+def drip(request):
+    """Stream one line, and a second once the test creates the file `until`."""
+    yield "first\n"
+    wait_for_file(request.query["until"])
+    if "fail" in request.query:
+        raise RuntimeError("the stream broke")
+    yield "second\n"
+
+
+@action
+def fail(request):
+    raise RuntimeError("a detail for the operator")
+
+
+@action
+def crash(request):
+    print("crashing", flush=True)
+    os._exit(7)
+
+
+@action
+def spawn(request):
+    child = subprocess.Popen(["sleep", "120"])
+    return {"pids": [os.getpid(), child.pid], "socket": os.environ["FN_LISTENER"].removeprefix("unix:")}
+
+
+@action
+def allocate(request):
+    return {"allocated": len(b"x" * (int(request.query["mb"]) << 20))}
+
+
+@action
+def write(request):
+    path = Path(request.query["path"])
+    try:
+        path.write_bytes(bytes(int(request.query["mb"]) << 20))
+    except OSError as error:
+        return errno.errorcode[error.errno]
+    path.unlink()
+    return "written"
+
+
+@action
+def read(request):
+    return Path(request.query["path"]).read_text()
