@@ -1,0 +1,1 @@
+"""Benchmarks of the real agent. The method is in docs/performance.md."""

@@ -1,0 +1,47 @@
+"""Run the benchmarks and print a Markdown table."""
+
+import os
+import platform
+from contextlib import redirect_stdout
+from urllib.parse import urlsplit
+
+import click
+
+from benchmarks import cold_start, warm_calls
+from benchmarks.figures import Plan, table
+
+# A suite takes a Plan and yields Figures.
+SUITES = {"warm": warm_calls.measure, "cold": cold_start.measure}
+
+
+def on_loopback(context: click.Context, option: click.Parameter, url: str | None) -> str | None:
+    if url and urlsplit(url).hostname not in ("127.0.0.1", "::1", "localhost"):
+        raise click.BadParameter("load is sent only to 127.0.0.1, [::1] or localhost")
+    return url
+
+
+@click.command(help=__doc__, context_settings={"show_default": True})
+@click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
+@click.option("--seconds", type=click.IntRange(1, 60), default=3, help="Length of each load run.")
+@click.option("--warm-up", type=click.IntRange(1, 60), default=2, help="Seconds of load before each run.")
+@click.option("--starts", type=click.IntRange(1, 100), default=9, help="Cold starts to take the median of.")
+@click.option("--peer", metavar="URL", callback=on_loopback, help="An echo function to compare with.")
+def main(suites: tuple[str, ...], seconds: int, warm_up: int, starts: int, peer: str | None) -> None:
+    base_image = os.environ.get("DOCKER_HOST") and os.environ.get("SLIMFN_TEST_IMAGE")
+    if not base_image:
+        click.echo("Leaving out containers: DOCKER_HOST and SLIMFN_TEST_IMAGE are not both set.", err=True)
+    plan = Plan(seconds, warm_up, starts, peer, base_image)
+
+    figures = []
+    with redirect_stdout(None):  # the harness prints each agent's output
+        for suite in suites or SUITES:
+            for figure in SUITES[suite](plan):
+                click.echo(f"{figure.name}: {figure}", err=True)
+                figures.append(figure)
+
+    click.echo(f"\nPython {platform.python_version()}, {platform.system()}, {os.cpu_count()} cores\n")
+    click.echo(table(figures))
+
+
+if __name__ == "__main__":
+    main()
