@@ -213,7 +213,9 @@ class ClientConnection(_Connection):
     @property
     def reusable(self) -> bool:
         # Bytes beyond the response would be taken for the start of the next caller's.
-        return super().reusable and not self._h11.trailing_data[0]
+        # And h11 counts a response that was ended by closing as cleanly done.
+        surplus, closed = self._h11.trailing_data
+        return super().reusable and not surplus and not closed
 
     @property
     def answered(self) -> bool:

@@ -25,6 +25,8 @@ async def listen(host: str, port: int, *, port_option: str = "--port") -> list[t
         return await trio.open_tcp_listeners(port, host=host)
     except socket.gaierror as error:
         raise UserError(f"cannot listen on {host}: {error.strerror}. Check --host.") from error
+    except UnicodeError as error:
+        raise UserError(f"cannot listen on {host}: it is not a host name. Check --host.") from error
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             advice = f"Stop what listens there, or choose another with {port_option}."
