@@ -22,6 +22,14 @@ SUFFIXES = (".yaml", ".yml", ".json")
 _MAX_VALUES = 100_000  # aliases let a small file spell a huge value
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
+_ODD_SPACE = "[\u00a0\u2000-\u200b\u202f\u3000]"
+_ODD_SPACE_PROBLEM = "found a no-break or other special space. Retype it as an ordinary one."
+# What pasting from a web page or an editor leaves behind, and the parser's own words do not name.
+_SLIPS = (
+    (re.compile(rf"^[ -]*([\w/.-]+:)?{_ODD_SPACE}"), _ODD_SPACE_PROBLEM),
+    (re.compile(r"^```"), "found a Markdown code fence. Remove the ``` lines."),
+    (re.compile(r"^\s*/[/*]"), "found a comment that starts with a slash. Remove it."),
+)
 
 
 def find_document(folder: Path, stem: str) -> Path | None:
@@ -37,7 +45,8 @@ class Document:
         with self._located_errors(text):
             root = yaml.compose(text, yaml.SafeLoader)
             if root is not None and not isinstance(root, yaml.MappingNode):
-                raise self._error(root, "expected settings, one `key: value` on each line")
+                problem = "expected settings, one `key: value` on each line"
+                raise self._slip(text, root.start_mark.line + 1) or self._error(root, problem)
             self._entries = self._mapping(root) if root else {}
 
     @classmethod
@@ -95,6 +104,8 @@ class Document:
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self._error(key, "a key must be text. Put quotes around a value that has braces.")
+            if not key.style and re.match(_ODD_SPACE, key.value):  # meant as indentation
+                raise self._error(key, _ODD_SPACE_PROBLEM)
             if key.tag == "tag:yaml.org,2002:merge":
                 for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     if not isinstance(source, yaml.MappingNode):
@@ -116,18 +127,31 @@ class Document:
     def _error(self, node: yaml.Node, problem: str) -> UserError:
         return UserError(f"{self.path}:{node.start_mark.line + 1}: {problem}")
 
+    def _slip(self, text: str, line: int) -> UserError | None:
+        """A known slip on `line` or before it: the parser often notices late."""
+        # Further back in YAML, what looks like a slip may be part of a block of text.
+        first = 0 if self.path.suffix == ".json" else max(line - 2, 0)
+        for number, content in list(enumerate(text.split("\n"), 1))[first:line]:
+            for pattern, problem in _SLIPS:
+                if pattern.search(content):
+                    return UserError(f"{self.path}:{number}: {problem}")
+        return None
+
     @contextmanager
     def _located_errors(self, text: str = "") -> Iterator[None]:
         try:
             yield
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
+            if slip := self._slip(text, line):
+                raise slip from error
             problem = str(error.problem)
             if "'\\t'" in problem:
                 problem = "found a tab; YAML needs spaces"
             elif error.context and error.context_mark and error.context_mark.line + 1 != line:
                 problem += f" ({error.context} from line {error.context_mark.line + 1})"
-            raise UserError(f"{self.path}:{line}: invalid YAML: {problem}") from error
+            language = "JSON" if self.path.suffix == ".json" else "YAML"
+            raise UserError(f"{self.path}:{line}: invalid {language}: {problem}") from error
         except yaml.reader.ReaderError as error:
             line = text[: error.position].count("\n") + 1
             raise UserError(

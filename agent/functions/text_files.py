@@ -27,7 +27,8 @@ def read_text(path: Path, limit: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
+        # The position is within `error.object`, which may lack the byte-order mark.
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         name = encoding.removesuffix("-sig").upper()
         raise UserError(f"{path}:{line}: is not valid {name}. Save the file as UTF-8.") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
