@@ -9,6 +9,7 @@ from agent.errors import UserError
 from agent.functions.text_files import read_text
 
 _COMMENT = re.compile(r"(^|\s)#.*")
+_CONTINUATION = re.compile(r"^(?![ \t]*#)(.*)\\\n", re.MULTILINE)  # as in pip, a comment has none
 _FDK = re.compile(r"fdk(?![\w./-])", re.IGNORECASE)
 _INCLUDE = re.compile(r"(?:-r|--requirement)[\s=]*([^:]+)")
 _MAX_NESTING = 8
@@ -51,7 +52,7 @@ def _read(file: Path, max_file_size: int, nesting: int) -> list[str]:
     if not nesting:
         raise UserError(f"{file}: includes itself, or is included too deeply")
     lines = []
-    for raw in read_text(file, max_file_size).replace("\\\n", " ").split("\n"):
+    for raw in _CONTINUATION.sub(r"\1 ", read_text(file, max_file_size)).split("\n"):
         line = _COMMENT.sub("", raw).strip()
         if included := _INCLUDE.fullmatch(line):
             lines += _read(file.parent / included[1], max_file_size, nesting - 1)
