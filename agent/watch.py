@@ -14,6 +14,9 @@ from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.tasks import plain_nursery
 
+# A reload is logged, so a log that is kept in a function's folder would cause reloads without end.
+_LOGS = (".log", "/nohup.out")
+
 
 async def watch(
     paths: Sequence[Path],
@@ -50,9 +53,9 @@ async def watch(
             if not started:
                 started = True
                 task_status.started()
-            if changes:
+            if changed := {Path(path) for _, path in changes if not path.endswith(_LOGS)}:
                 async with reloading:
-                    await reload({Path(path) for _, path in changes})
+                    await reload(changed)
 
     reloading = trio.Lock()
     trees, lone_folders = await trio.to_thread.run_sync(_folders, paths)
