@@ -2,26 +2,34 @@
 
 import resource
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, suppress
 
 import trio
 
 from agent.banner import banner, local_url
+from agent.catalog.catalog import Catalog
+from agent.errors import UserError
 from agent.functions.discovery import discover
+from agent.gateway.access import Access, is_loopback
+from agent.gateway.api.endpoints import Api
+from agent.gateway.api.fn_objects import fn_endpoints
+from agent.gateway.api.functions import FunctionApi
+from agent.gateway.api.logs import log_endpoints
+from agent.gateway.api.openapi import with_description
 from agent.gateway.calls import CallRoutes
 from agent.gateway.router import Router
 from agent.gateway.status import StatusRoutes
 from agent.http.server import Server, listen
 from agent.log import announce, log
+from agent.logbook import Logbook
 from agent.registry import Registry
-from agent.runtimes.docker.runtime import open_docker_runtime
-from agent.runtimes.local import LocalReplicas
-from agent.runtimes.process.children import open_children
-from agent.runtimes.process.runtime import ProcessRuntime
-from agent.runtimes.socket_folders import socket_root
+from agent.runtimes.local import open_local_replicas
+from agent.scaling.memory import MemoryBudget, machine_budget
 from agent.settings import Settings
 from agent.storage.folder import claim
+from agent.storage.sqlite import open_sqlite
+from agent.storage.uploads import Uploads
 from agent.tasks import beside, plain_nursery
 from agent.watch import watch
 
@@ -29,46 +37,70 @@ from agent.watch import watch
 async def serve(settings: Settings) -> None:
     """Run the agent until SIGTERM or Ctrl-C. Until it serves, blocking delays nobody."""
     limits = settings.limits
+    if settings.no_auth and not is_loopback(settings.host):
+        raise UserError(
+            f"--no-auth would let anyone who can reach {settings.host} run code here. Use the token."
+        )
     specs = discover(settings.paths, limits.max_config_file, log.warning)
     _allow_many_files()
     async with AsyncExitStack() as stack:
         listeners = await listen(settings.host, settings.port)
         for listener in listeners:
             stack.callback(listener.socket.close)
+        url = local_url(settings.host, listeners[0].socket.getsockname()[1])
         data = stack.enter_context(claim(settings.data_dir))
-        sockets = stack.enter_context(socket_root(settings.socket_dir, data.agent_id))
-        children = await stack.enter_async_context(open_children(sockets))
-        containers = await stack.enter_async_context(open_docker_runtime(settings, data, sockets))
-        replicas = LocalReplicas(
-            settings, sockets, ProcessRuntime(children, data.virtualenvs, limits), containers
-        )
-        signals = stack.enter_context(trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM))
+        database = await stack.enter_async_context(open_sqlite(data.database))
+        logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
+        replicas = await stack.enter_async_context(open_local_replicas(settings, data))
+        signals = stack.enter_context(trio.open_signal_receiver(*_stop_signals()))
+        services = await stack.enter_async_context(plain_nursery())
 
-        async with plain_nursery() as services:
-            registry = Registry(services, replicas.prepare, limits.max_waiting)
-            registry.offer(specs)
-            if settings.watch:
-                await services.start(watch, settings.paths, specs, limits.max_config_file, registry.offer)
-            server = Server(Router(CallRoutes(registry).routes() | StatusRoutes(registry).routes()), limits)
+        budget = MemoryBudget(settings.max_memory or machine_budget())
+        registry = Registry(services, replicas.prepare, limits.max_waiting, budget)
+        uploads = Uploads(data.uploads, limits.max_body)
+        catalog = Catalog(database, uploads, replicas.containers.image_version, registry.offer)
+        await catalog.open(specs)
+        if settings.watch:
+            await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
 
-            url = local_url(settings.host, listeners[0].socket.getsockname()[1])
-            for line in banner(url, registry, replicas.uses_containers):
-                announce(line)
-            with trio.CancelScope() as serving:
-                async with beside(lambda: _drain_on_signal(signals, server, serving, limits.drain_timeout)):
-                    await server.run(listeners)
-            services.cancel_scope.cancel()
+        access = Access(settings.token or data.token(), no_auth=settings.no_auth)
+        endpoints = [
+            *fn_endpoints(catalog),
+            *FunctionApi(catalog, registry, uploads, settings, replicas.uses_containers).endpoints(),
+            *log_endpoints(logbook, registry),
+        ]
+        routes = CallRoutes(registry, access).routes() | StatusRoutes(registry).routes()
+        routes["v2"] = Api(with_description(endpoints), access, settings.public_url)
+        server = Server(Router(routes), limits)
+
+        def drain() -> None:
+            server.drain()
+            logbook.end()
+
+        stack.enter_context(data.advertising(url))
+        for line in banner(url, registry, replicas.uses_containers):
+            announce(line)
+        with trio.CancelScope() as serving:
+            async with beside(lambda: _drain_on_signal(signals, drain, serving, limits.drain_timeout)):
+                await server.run(listeners)
+        services.cancel_scope.cancel()
 
 
 async def _drain_on_signal(
-    signals: AsyncIterator[int], server: Server, serving: trio.CancelScope, grace: float
+    signals: AsyncIterator[int], drain: Callable[[], None], serving: trio.CancelScope, grace: float
 ) -> None:
     await anext(signals)
     log.info("stopping: running calls have %g s to finish. Press Ctrl-C again to end them now.", grace)
-    server.drain()
+    drain()
     serving.deadline = trio.current_time() + grace
     await anext(signals)
     serving.cancel()
+
+
+def _stop_signals() -> list[signal.Signals]:
+    """Closing the terminal counts, except under nohup."""
+    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
+    return [signal.SIGINT, signal.SIGTERM, *hangup]
 
 
 def _allow_many_files() -> None:

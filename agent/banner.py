@@ -30,4 +30,4 @@ def banner(url: str, registry: Registry, uses_containers: Callable[[FunctionSpec
         name = "hello" if "hello" in functions else next(iter(functions))
         yield f"Try: curl {shlex.quote(f'{url}/function/{name}')}"
     else:
-        yield "No functions yet. Name a folder or a .py file: slimfn serve PATH"
+        yield "No functions yet. Try: slimfn init hello && slimfn deploy hello"

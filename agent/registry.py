@@ -9,13 +9,17 @@ from agent.dispatch.pool import Pool
 from agent.functions.routes import Match, Routes
 from agent.functions.spec import FunctionSpec
 from agent.scaling.fleet import Fleet, Prepare
+from agent.scaling.memory import MemoryBudget
 
 
 class Registry:
-    def __init__(self, nursery: trio.Nursery, prepare: Prepare, max_waiting: int) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, prepare: Prepare, max_waiting: int, budget: MemoryBudget
+    ) -> None:
         self._nursery = nursery
         self._prepare = prepare
         self._max_waiting = max_waiting
+        self._budget = budget
         self._functions: dict[str, Function] = {}
         self._fleets: dict[str, Fleet] = {}
         self._names: dict[str, Function] = {}
@@ -39,9 +43,8 @@ class Registry:
         spec = function.spec
         return spec.fn.name if self._names.get(spec.fn.name) is function else spec.qualified_name
 
-    def starting(self, function: Function) -> int:
-        """How many of its replicas are on their way."""
-        return self._fleets[function.spec.fn.id].starting
+    def fleet_of(self, function: Function) -> Fleet:
+        return self._fleets[function.spec.fn.id]
 
     def offer(self, specs: Iterable[FunctionSpec]) -> None:
         """Offer exactly these. A plain name stays with its holder, and else goes to the first with it."""
@@ -52,9 +55,9 @@ class Registry:
         for fn_id, spec in wanted.items():
             if (function := self._functions.get(fn_id)) is None:
                 function = self._functions[fn_id] = Function(spec, Pool(self._max_waiting))
-                fleet = self._fleets[fn_id] = Fleet(function, self._prepare)
+                fleet = self._fleets[fn_id] = Fleet(function, self._prepare, self._budget)
                 self._nursery.start_soon(fleet.run)
-            elif spec is not function.spec:
+            elif spec != function.spec:
                 self._fleets[fn_id].update(spec)
         self._index()
 

@@ -21,6 +21,7 @@ class Limits:
     max_body: int = 512 * MIB
     max_head: int = 64 * KIB
     max_log_line: int = 64 * KIB
+    max_log_history: int = 16 * MIB
     max_config_file: int = MIB
     max_waiting: int = 1024
     max_connections: int = 4096
@@ -39,5 +40,11 @@ class Settings:
     runtime: str = "process"
     base_image: str | None = None
     socket_dir: Path | None = None
+    socket_volume: str | None = None
+    networks: tuple[str, ...] = ()
+    max_memory: int | None = None
+    token: str | None = field(default=None, repr=False)
+    no_auth: bool = False
+    public_url: str | None = None
     watch: bool = False
     limits: Limits = Limits()

@@ -5,11 +5,19 @@ from typing import Any
 import click
 
 from agent import __version__
+from agent.cli.deploy import build, deploy
+from agent.cli.diagnose import check, doctor
+from agent.cli.functions import delete, inspect, list_functions, logs
+from agent.cli.init import init
+from agent.cli.invoke import invoke
 from agent.cli.serve import serve
 from agent.errors import UserError
 
 
 class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in the order in which a newcomer needs them
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -19,7 +27,22 @@ class _Commands(click.Group):
             raise click.ClickException(printable(str(error))) from error
 
 
-@click.group(cls=_Commands, commands=[serve], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=[serve, init, build, deploy, invoke, list_functions, inspect, logs, delete, check, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="slimfn")
 def main() -> None:
-    """A self-hosted function runtime."""
+    """A self-hosted function runtime.
+
+    \b
+    Example, from nothing to a container:
+      slimfn serve --runtime docker     # leave it running
+      slimfn init hello
+      slimfn deploy hello
+
+    \b
+    For completion in bash (or zsh, or fish):
+      eval "$(_SLIMFN_COMPLETE=bash_source slimfn)"
+    """

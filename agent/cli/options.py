@@ -1,9 +1,15 @@
-"""Options that every command declares in the same way."""
+"""Options that several commands declare in the same way."""
 
+import functools
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+
+from agent.errors import UserError
+from agent.settings import DEFAULT_BASE_IMAGE, Settings, default_data_dir
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -13,3 +19,94 @@ def option(flag: str, *other_names: str, **attributes: Any) -> Callable[[F], F]:
     variable = "SLIMFN_" + flag.removeprefix("--").upper().replace("-", "_")
     attributes = {"envvar": variable, "show_default": True, **attributes}
     return click.option(flag, *other_names, **attributes)
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    return lambda command: functools.reduce(lambda inner, add: add(inner), reversed(options), command)
+
+
+def header_safe(context: click.Context, parameter: click.Parameter, token: str | None) -> str | None:
+    if token is not None and not (token.isascii() and token.isprintable() and token.split() == [token]):
+        raise click.BadParameter("must be printable ASCII, with no space")
+    return token
+
+
+def http_url(context: click.Context, parameter: click.Parameter, url: str | None) -> str | None:
+    if url is not None and not url.startswith(("http://", "https://")):
+        raise click.BadParameter("must start with http:// or https://")
+    return url and url.rstrip("/")
+
+
+data_dir_option = option(
+    "--data-dir",
+    type=click.Path(path_type=Path),
+    default=default_data_dir,
+    show_default="~/.local/share/slimfn",
+    help="Where the agent keeps its state.",
+)
+base_image_option = option(
+    "--base-image",
+    metavar="IMAGE",
+    show_default=DEFAULT_BASE_IMAGE,
+    help="Image to build Python functions on.",
+)
+json_option = option("--json", "as_json", is_flag=True, help="Print JSON.")
+app_option = option("--app", metavar="APP", help="The function's app, if its name alone is not enough.")
+
+listening_options = together(
+    option("--host", default=Settings.host, help="Address to listen on."),
+    option(
+        "--port",
+        type=click.IntRange(0, 65535),
+        default=Settings.port,
+        metavar="PORT",
+        help="0 picks a free one.",
+    ),
+)
+runtime_options = together(
+    option(
+        "--runtime",
+        type=click.Choice(["process", "docker"]),
+        default=Settings.runtime,
+        help="How to run source.",
+    ),
+    option(
+        "--socket-dir", type=click.Path(path_type=Path), help="Folder for sockets, if not the temporary one."
+    ),
+    option(
+        "--socket-volume", metavar="NAME", help="The volume at --socket-dir, for an agent in a container."
+    ),
+)
+
+
+def with_agent(command: Callable[..., None]) -> Callable[..., None]:
+    """Give the command, as its first argument, a client of the agent that the options point to."""
+
+    @option("--url", callback=http_url, show_default="the local agent's", help="The agent's address.")
+    @option("--token", callback=header_safe, show_default="the local agent's", help="The agent's token.")
+    @data_dir_option
+    @functools.wraps(command)
+    def connected(url: str | None, token: str | None, data_dir: Path, **values: Any) -> None:
+        from agent.cli.client import AgentClient
+
+        command(AgentClient.find(url, token, data_dir), **values)
+
+    return connected
+
+
+def qualified(name: str, app: str | None) -> str:
+    return f"{name}.{app}" if app else name
+
+
+def function_names(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
+    """For shell completion, which must never fail or hang."""
+    from agent.cli.client import AgentClient
+
+    given = context.params
+    with suppress(UserError):
+        agent = AgentClient.find(
+            given.get("url"), given.get("token"), given.get("data_dir") or default_data_dir()
+        )
+        functions = agent.ask("GET", "/v2/functions", patience=1)["items"]
+        return [name for f in functions if (name := f["url"].rpartition("/")[2]).startswith(typed)]
+    return []

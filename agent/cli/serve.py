@@ -7,13 +7,23 @@ from typing import Any
 
 import click
 
-from agent.cli.options import F, option
-from agent.settings import DEFAULT_BASE_IMAGE, Limits, Settings, default_data_dir
+from agent.cli.options import (
+    F,
+    base_image_option,
+    data_dir_option,
+    header_safe,
+    http_url,
+    listening_options,
+    option,
+    runtime_options,
+)
+from agent.settings import Limits, Settings
 
 _LIMITS = {
     "max_body": ("BYTES", "Largest request body."),
     "max_head": ("BYTES", "Largest request line and headers."),
     "max_log_line": ("BYTES", "Longer lines of a function's output are cut."),
+    "max_log_history": ("BYTES", "Memory for the lines that `slimfn logs` shows."),
     "max_config_file": ("BYTES", "Largest func.yaml, app.yaml or requirements.txt."),
     "max_waiting": ("N", "Calls that may wait for each function."),
     "max_connections": ("N", "Connections that may be open."),
@@ -37,27 +47,21 @@ def limit_options(command: F) -> F:
 @click.argument(
     "paths", nargs=-1, type=click.Path(path_type=Path), metavar="[PATH]...", envvar="SLIMFN_PATHS"
 )
-@option("--host", default=Settings.host, help="Address to listen on.")
+@listening_options
+@data_dir_option
+@option("--token", callback=header_safe, show_default="made at the first start", help="For the API.")
+@option("--no-auth", is_flag=True, help="Let this machine use the API without the token. On loopback only.")
+@option("--public-url", callback=http_url, metavar="URL", help="The agent's address behind a proxy.")
+@runtime_options
+@base_image_option
+@option("--network", "networks", multiple=True, metavar="NAME", help="For containers that name none.")
 @option(
-    "--port", type=click.IntRange(0, 65535), default=Settings.port, metavar="PORT", help="0 picks a free one."
+    "--max-memory",
+    type=click.IntRange(min=1),
+    metavar="MB",
+    show_default="90% of the machine's",
+    help="The most that all replicas' `memory` may add up to.",
 )
-@option(
-    "--data-dir",
-    type=click.Path(path_type=Path),
-    default=default_data_dir,
-    show_default="~/.local/share/slimfn",
-    help="Where the agent keeps its state.",
-)
-@option(
-    "--runtime", type=click.Choice(["process", "docker"]), default=Settings.runtime, help="How to run source."
-)
-@option(
-    "--base-image",
-    metavar="IMAGE",
-    show_default=DEFAULT_BASE_IMAGE,
-    help="Image to build Python functions on.",
-)
-@option("--socket-dir", type=click.Path(path_type=Path), help="Folder for sockets, if not the temporary one.")
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
 @limit_options

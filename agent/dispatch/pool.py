@@ -58,6 +58,7 @@ class Pool:
     def __init__(self, max_waiting: int) -> None:
         self.members: list[Member] = []
         self.on_backlog: Callable[[], None] = lambda: None
+        self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the
         # right, so that spare replicas stay idle and can leave; the others take turns.
@@ -166,7 +167,8 @@ class Pool:
             if error := waiter.outcome:  # a copy each, since raising writes to an exception
                 raise CallError(error.status, str(error), list(error.headers))
             if trio.current_time() >= deadline:
-                raise Unavailable(f"no replica became free within {patience:g} s")
+                cause = f": {self.hindrance}" if self.hindrance else ""
+                raise Unavailable(f"no replica became free within {patience:g} s{cause}")
 
     def _lease(self, now: float) -> Lease:
         member = self._free.pop()

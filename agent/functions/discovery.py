@@ -65,10 +65,14 @@ class _Finder:
         file = find_document(folder, "func")
         document = Document.read(file, self._max_file_size) if file else Document(folder / "func.yaml", "")
         spec = parse_function(document, app, folder.resolve(), self._warn)
-        program, *arguments = spec.options.command or ("fdk", "func.py")
-        if spec.source and program == "fdk" and arguments and not (folder / arguments[0]).is_file():
+        program, *arguments = spec.command
+        runs_a_file = program == "fdk" or not spec.options.command
+        if spec.source and runs_a_file and arguments and not (folder / arguments[0]).is_file():
             if (folder / "Dockerfile").is_file():  # then that is the only way to run it
                 return replace(spec, options=msgspec.structs.replace(spec.options, runtime="docker"))
+            if spec.options.runtime and not spec.options.runtime.startswith("python"):
+                advice = "Add a Dockerfile or a `command`, or build it with `fn deploy`."
+                raise UserError(f"{folder}: slimfn cannot build the runtime {spec.options.runtime}. {advice}")
             advice = "Create it, or set `command` or `image` in func.yaml."
             raise UserError(f"{folder}: the handler's file {arguments[0]} is missing. {advice}")
         return spec

@@ -9,7 +9,18 @@ import msgspec
 from agent.errors import UserError, suggestion
 from agent.functions import options
 from agent.functions.document import Document
-from agent.functions.model import DEFAULT_APP, App, Fn, Source, Trigger, check_app, check_fn, check_trigger
+from agent.functions.model import (
+    DEFAULT_APP,
+    App,
+    Fn,
+    Source,
+    Trigger,
+    app_id,
+    check_app,
+    check_fn,
+    check_trigger,
+    fn_id,
+)
 from agent.functions.slimfaas import ignored_annotations, parse_slimfaas
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue, convert
@@ -28,7 +39,6 @@ _SHARED_KEYS = ("name", "config", "annotations", "schema_version")
 _APP_KEYS = (*_SHARED_KEYS, "syslog_url")
 # Keys of Fn's that steer only its own command line or Oracle's cloud.
 _FOREIGN_KEYS = (
-    "build",
     "build_image",
     "content_type",
     "deploy",
@@ -42,7 +52,7 @@ _FUNCTION_KEYS = (
     *_FN_FIELDS,
     *options.OPTION_TYPES,
     *_FOREIGN_KEYS,
-    *("cmd", "entrypoint", "triggers", "version"),
+    *("build", "cmd", "entrypoint", "triggers", "version"),
 )
 
 
@@ -53,14 +63,19 @@ class _TriggerEntry(msgspec.Struct):
 
 
 def app_named(name: str, **fields: Any) -> App:
-    return App(id=stable_id("app", name), name=name, **fields)
+    return App(id=app_id(name), name=name, **fields)
 
 
 def parse_app(document: Document, warn: Warn) -> App:
     _warn_of_unknown_keys(document, _APP_KEYS, warn)
     with document.blamed():
         name = convert(document.text("name"), str, "name") if "name" in document else DEFAULT_APP
-        app = app_named(name, config=_config(document), annotations=_annotations(document, warn))
+        syslog_url = (
+            convert(document.text("syslog_url"), str, "syslog_url") if "syslog_url" in document else ""
+        )
+        app = app_named(
+            name, config=_config(document), annotations=_annotations(document, warn), syslog_url=syslog_url
+        )
         check_app(app)
     return app
 
@@ -78,8 +93,17 @@ def parse_function(document: Document, app: App, folder: Path, warn: Warn) -> Fu
                 annotations[options.PREFIX + key] = msgspec.json.decode(msgspec.json.encode(value))
         if entrypoint := _entrypoint(document):
             annotations.setdefault(options.PREFIX + "command", entrypoint)
-        fn = _fn(app, config=_config(document), annotations=annotations, **fields)
-        return FunctionSpec.of(app, fn, _triggers(document, fn), None if fn.image else Source(folder))
+        annotations = options.anchored_at(folder, annotations)
+        try:
+            fn = _fn(app, config=_config(document), annotations=annotations, **fields)
+        except InvalidValue as error:
+            if error.key == ("name",) and "name" not in document:
+                raise UserError(
+                    f"{folder}: {error}. Rename the folder, or set `name` in func.yaml."
+                ) from error
+            raise
+        source = None if fn.image else _source(document, folder)
+        return FunctionSpec.of(app, fn, _triggers(document, fn), source)
 
 
 def parse_lone_file(path: Path, app: App) -> FunctionSpec:
@@ -91,10 +115,25 @@ def parse_lone_file(path: Path, app: App) -> FunctionSpec:
     return FunctionSpec.of(app, fn, source=Source(path.absolute().parent.resolve(), loose=True))
 
 
+def image_function(name: str, image: str) -> FunctionSpec:
+    """An image with every setting at its default."""
+    app = app_named(DEFAULT_APP)
+    return FunctionSpec.of(app, _fn(app, name, image=convert(image, options.ImageName, "image")))
+
+
 def _fn(app: App, name: str, **fields: Any) -> Fn:
-    fn = Fn(id=stable_id("fn", app.name, name), app_id=app.id, name=name, **fields)
+    fn = Fn(id=fn_id(app.name, name), app_id=app.id, name=name, **fields)
     check_fn(fn)
     return fn
+
+
+def _source(document: Document, folder: Path) -> Source:
+    fields: dict[str, Any] = {}
+    if "version" in document:
+        fields["version"] = convert(document.text("version"), str, "version")
+    if "build" in document:
+        fields["build_steps"] = convert(document.text("build"), tuple[str, ...], "build")
+    return Source(folder, **fields)
 
 
 def _config(document: Document) -> dict[str, str]:

@@ -4,46 +4,70 @@ import re
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 from agent.functions.routes import parse_source
 from agent.functions.values import InvalidValue
+from agent.ids import stable_id
 
 DEFAULT_APP = "default"
 DEFAULT_TIMEOUT = 30
 DEFAULT_IDLE_TIMEOUT = 30
 MAX_TIMEOUT = 24 * 60 * 60
-MAX_MEMORY = 1024 * 1024
+DEFAULT_MEMORY = 128
+MAX_MEMORY = 8192
+MAX_ANNOTATIONS = 100
+MAX_ANNOTATION_SIZE = 64 * 1024
+SHAPES = ("GENERIC_X86", "GENERIC_ARM", "GENERIC_X86_ARM")
 
 _APP_NAME = re.compile(r"[\w-]+")
 _FUNCTION_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~$&+=:@-]+")  # unchanged by URL escaping
+_ANNOTATION_KEY = re.compile("[!-~]{1,128}")
+_SYSLOG_URL = re.compile(r"(tcp|udp|unix|unixgram|tcp\+tls)://[!-~]+")
 
 
-class App(Struct, frozen=True, kw_only=True):
+class Record(Struct, frozen=True, kw_only=True):
+    """These are stored as JSON, so a field may be added, with a default, but never renamed."""
+
     id: str
     name: str
-    config: dict[str, str] = {}
     annotations: dict[str, Any] = {}
+    created_at: str = ""
+    updated_at: str = ""
 
 
-class Fn(Struct, frozen=True, kw_only=True):
-    id: str
+class App(Record, frozen=True, kw_only=True):
+    config: dict[str, str] = {}
+    syslog_url: str = ""
+    shape: str = ""
+
+
+class Declared(Struct, frozen=True):
+    """What the last `slimfn deploy` set. The next removes what it leaves out of that, and no more."""
+
+    fields: tuple[str, ...] = ()
+    config: tuple[str, ...] = ()
+    annotations: tuple[str, ...] = ()
+    triggers: tuple[str, ...] = ()
+
+
+class Fn(Record, frozen=True, kw_only=True):
     app_id: str
-    name: str
     image: str = ""
-    memory: int = 128
+    memory: int = DEFAULT_MEMORY
     # None is "not set", which is more than the default value: another setting may then apply.
     timeout: int | float | None = None
     idle_timeout: int | float | None = None
     config: dict[str, str] = {}
-    annotations: dict[str, Any] = {}
+    shape: str = ""
+    declared: Declared = Declared()
+    yields_name: bool = False  # a function from a PATH had its plain name first
 
 
-class Trigger(Struct, frozen=True, kw_only=True):
-    id: str
+class Trigger(Record, frozen=True, kw_only=True):
     app_id: str
     fn_id: str
-    name: str
     type: str = "http"
     source: str
 
@@ -54,16 +78,35 @@ class Source(Struct, frozen=True):
     folder: Path
     loose: bool = False  # one .py file in a folder that may hold anything: only its *.py siblings count
     revision: int = 0  # raised when the files change, so that the spec changes with them
+    version: str = "0.0.1"  # the tag of an image that is built from it
+    build_steps: tuple[str, ...] = ()  # shell commands to run before it is built or deployed
+
+
+# Ids follow from names, so that a function is the same one in every run and on every agent.
+
+
+def app_id(name: str) -> str:
+    return stable_id("app", name)
+
+
+def fn_id(app_name: str, name: str) -> str:
+    return stable_id("fn", app_name, name)
 
 
 def check_app(app: App) -> None:
     _check_name(app.name, _APP_NAME, "letters, digits, - and _")
     _check_config(app.config)
+    _check_annotations(app.annotations)
+    if app.syslog_url and not _SYSLOG_URL.fullmatch(app.syslog_url):
+        raise InvalidValue(("syslog_url",), "must be a tcp, udp, unix, unixgram or tcp+tls URL")
+    if app.shape and app.shape not in SHAPES:
+        raise InvalidValue(("shape",), f"must be one of {', '.join(SHAPES)}")
 
 
 def check_fn(fn: Fn) -> None:
     _check_name(fn.name, _FUNCTION_NAME, "ASCII letters, digits, '.', - and _")
     _check_config(fn.config)
+    _check_annotations(fn.annotations)
     if not 1 <= fn.memory <= MAX_MEMORY:
         raise InvalidValue(("memory",), f"must be from 1 to {MAX_MEMORY} (MB), not {fn.memory}")
     for key, seconds in (("timeout", fn.timeout), ("idle_timeout", fn.idle_timeout)):
@@ -76,6 +119,7 @@ def check_trigger(trigger: Trigger) -> None:
     if trigger.type != "http":
         raise InvalidValue(("type",), f"must be http, not {trigger.type!r}")
     parse_source(trigger.source)
+    _check_annotations(trigger.annotations)
 
 
 def _check_name(name: str, pattern: re.Pattern[str], allowed: str) -> None:
@@ -91,3 +135,25 @@ def _check_config(config: dict[str, str]) -> None:
     for key, value in config.items():
         if not key or "=" in key or "\0" in key + value:
             raise InvalidValue(("config", key), "cannot be an environment variable (no NUL; no = in a name)")
+
+
+def _check_annotations(annotations: dict[str, Any]) -> None:
+    if len(annotations) > MAX_ANNOTATIONS:
+        raise InvalidValue(("annotations",), f"there may be at most {MAX_ANNOTATIONS}")
+    for key, value in annotations.items():
+        where = ("annotations", key[:130])
+        if not _ANNOTATION_KEY.fullmatch(key):
+            raise InvalidValue(where, "a key is 1 to 128 printable ASCII characters, with no space")
+        if value in (None, ""):
+            raise InvalidValue(where, "has no value")
+        if _is_nested_beyond(32, value):
+            raise InvalidValue(where, "is nested too deeply")
+        if len(msgspec.json.encode(value)) > MAX_ANNOTATION_SIZE:
+            raise InvalidValue(where, f"is larger than {MAX_ANNOTATION_SIZE} bytes")
+
+
+def _is_nested_beyond(depth: int, value: Any) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return not depth or any(_is_nested_beyond(depth - 1, item) for item in items)

@@ -4,8 +4,11 @@ In func.yaml each is a key of its own. Everywhere else it is the annotation `sli
 Fn's own tools pass along untouched.
 """
 
+import os
+import re
 import shlex
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -14,39 +17,120 @@ from agent.errors import suggestion
 from agent.functions.values import InvalidValue, convert
 
 PREFIX = "slimfn/"
+SOCKET_MOUNT = "/tmp/iofs"
 
-Count = Annotated[int, Meta(ge=1)]
+Count = Annotated[int, Meta(ge=1, le=1_000_000)]
 Word = Annotated[str, Meta(pattern=r"^[^\x00]*$")]
 ImageName = Annotated[str, Meta(pattern=r"^[\w][\w.:/@-]*\Z")]
+
+_VOLUME = re.compile(r"(?P<source>[A-Za-z0-9][\w.-]+|[./~][^:\0]*):(?P<target>/[^:\0]*)(:r[ow])?")
+
+
+class Secret(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Where the agent finds a value. The value itself is never part of a spec."""
+
+    file: Word = ""
+    env: Word = ""
 
 
 class Options(Struct, frozen=True, kw_only=True):
     max_replicas: Count | None = None
-    command: tuple[Word, ...] = ()  # `fdk` stands for our FDK
+    command: tuple[Word, ...] = ()
     runtime: str = ""  # Fn's name for the language; it picks the default `run_image`
     run_image: ImageName | None = None
+    secrets: dict[Annotated[str, Meta(pattern=r"^[^=\x00]+$")], Secret] = {}
+    pause: bool = False
+
+    # For plain web servers
+    protocol: Literal["fdk", "http"] = "fdk"
+    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    ready_path: Annotated[str, Meta(pattern=r"^/[!-~]*\Z")] | None = None
+    concurrency: Count = 100
+
+    # For containers
     tmpfs_size: Count | None = None
+    cpus: Annotated[float, Meta(ge=0.01, le=1024)] | None = None
+    volumes: tuple[str, ...] = ()
+    networks: tuple[Annotated[str, Meta(pattern=r"^\w[\w.-]*\Z")], ...] = ()
+    hardened: bool = True
 
 
 OPTION_TYPES = {field.name: field.type for field in msgspec.structs.fields(Options)}
 
 
 def convert_option(name: str, value: Any, *key: str) -> Any:
-    if name == "command" and isinstance(value, str):
+    if isinstance(value, str) and name in ("command", "secrets", "volumes", "networks"):
         try:
-            value = shlex.split(value)
-        except ValueError as error:
+            value = _from_text(name, value)
+        except (ValueError, msgspec.DecodeError, RecursionError) as error:
             raise InvalidValue(key, str(error).lower()) from error
-    return convert(value, OPTION_TYPES[name], *key)
+    value = convert(value, OPTION_TYPES[name], *key)
+    if name == "secrets":
+        _check_secrets(value, key)
+    elif name == "volumes":
+        _check_volumes(value, key)
+    return value
 
 
 def parse_options(annotations: dict[str, Any]) -> Options:
     values = {}
     for key, value in annotations.items():
-        if key.startswith(PREFIX):
+        if key.startswith(PREFIX) and value not in (None, ""):
             name = key.removeprefix(PREFIX)
             if name not in OPTION_TYPES:
                 known = [PREFIX + option for option in OPTION_TYPES]
                 raise InvalidValue(("annotations", key), f"is not a setting.{suggestion(key, known)}")
             values[name] = convert_option(name, value, "annotations", key)
     return Options(**values)
+
+
+def anchored_at(folder: Path, annotations: dict[str, Any]) -> dict[str, Any]:
+    """The same annotations, with each path made absolute: it was written relative to `folder`."""
+
+    def absolute(path: str) -> str:
+        return os.path.normpath(folder / os.path.expanduser(path))
+
+    options, anchored = parse_options(annotations), dict(annotations)
+    if options.secrets:
+        anchored[PREFIX + "secrets"] = {
+            name: {"file": absolute(secret.file)} if secret.file else {"env": secret.env}
+            for name, secret in options.secrets.items()
+        }
+    if options.volumes:
+        parts = (volume.partition(":") for volume in options.volumes)
+        anchored[PREFIX + "volumes"] = [
+            f"{absolute(source) if source[0] in '.~' else source}:{rest}" for source, _, rest in parts
+        ]
+    return anchored
+
+
+def check_anchored(options: Options) -> None:
+    """Settings that came through the API have no folder for a path to be relative to."""
+    for volume in options.volumes:
+        if volume[0] in ".~":
+            raise InvalidValue(("annotations", PREFIX + "volumes"), f"{volume!r} needs an absolute path")
+    for name, secret in options.secrets.items():
+        if secret.file and not secret.file.startswith("/"):
+            raise InvalidValue(("annotations", PREFIX + "secrets", name), "needs an absolute path")
+
+
+def _from_text(name: str, text: str) -> Any:
+    """Some tools can give an annotation only as text: JSON, a command line, or a comma list."""
+    if text.lstrip().startswith(("[", "{")):
+        return msgspec.json.decode(text)
+    return shlex.split(text) if name == "command" else [item.strip() for item in text.split(",")]
+
+
+def _check_secrets(secrets: dict[str, Secret], key: tuple[str, ...]) -> None:
+    for name, secret in secrets.items():
+        if bool(secret.file) == bool(secret.env):
+            raise InvalidValue((*key, name), "needs one source: {file: PATH} or {env: VARIABLE}")
+
+
+def _check_volumes(volumes: tuple[str, ...], key: tuple[str, ...]) -> None:
+    for volume in volumes:
+        if not (found := _VOLUME.fullmatch(volume)):
+            form = "NAME:/path or ./folder:/path, with :ro added to make it read-only"
+            raise InvalidValue(key, f"{volume[:200]!r} is not {form}")
+        if Path(SOCKET_MOUNT).is_relative_to("/" + os.path.normpath(found["target"]).lstrip("/")):
+            raise InvalidValue(key, f"{volume[:200]!r} would cover the socket folder {SOCKET_MOUNT}")

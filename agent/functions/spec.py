@@ -1,7 +1,9 @@
 """All that the agent needs to run one function: checked, merged with its app, with defaults applied."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from agent.functions.model import (
     DEFAULT_APP,
@@ -50,6 +52,7 @@ class FunctionSpec:
     source: Source | None  # None if it runs from `fn.image`
     options: Options
     slimfaas: SlimFaasSettings
+    image_version: str = ""  # the id or digest that `fn.image` stood for when it was last deployed
 
     @classmethod
     def of(
@@ -67,6 +70,16 @@ class FunctionSpec:
     def label(self) -> str:
         """The shortest name that tells it apart in logs and messages."""
         return self.fn.name if self.app.name == DEFAULT_APP else self.qualified_name
+
+    @property
+    def speaks_http(self) -> bool:
+        """Whether it is a plain web server, which knows nothing of Fn's contract."""
+        return self.options.protocol == "http"
+
+    @property
+    def command(self) -> tuple[str, ...]:
+        """What starts its source. `fdk` stands for our FDK."""
+        return self.options.command or ("python" if self.speaks_http else "fdk", "func.py")
 
     @property
     def tmp_size(self) -> int:
@@ -90,13 +103,16 @@ class FunctionSpec:
         """The clocks on one of SlimFaas's routes, or else on Fn's."""
         explicit = route.http_timeout if route else None
         wait = (route or self.slimfaas.configuration.default_sync).http_timeout or DEFAULT_HTTP_TIMEOUT
-        return Clocks(wait, run=explicit or self.fn.timeout or DEFAULT_TIMEOUT)
+        return Clocks(
+            wait, run=explicit or self.fn.timeout or (wait if self.speaks_http else DEFAULT_TIMEOUT)
+        )
 
-    def environment(self) -> dict[str, str]:
-        """The app's config, the function's, and then the platform's variables, which win."""
+    def environment(self, secrets: Mapping[str, str] | None = None) -> dict[str, str]:
+        """The app's config, the function's, its secrets, and the platform's variables. The later wins."""
         return {
             **self.app.config,
             **self.fn.config,
+            **(secrets or {}),
             "FN_APP_ID": self.app.id,
             "FN_APP_NAME": self.app.name,
             "FN_FN_ID": self.fn.id,
@@ -112,6 +128,8 @@ class FunctionSpec:
         """Whether replicas started for `other` can serve this spec too."""
 
         def launch(spec: FunctionSpec) -> object:
-            return spec.source, spec.fn.image, spec.options, spec.environment()
+            image = spec.image_version or spec.fn.image
+            options = replace(spec.options, max_replicas=None)
+            return spec.source, image, options, spec.environment(), spec.app.syslog_url
 
         return launch(self) == launch(other)

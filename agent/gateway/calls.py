@@ -3,6 +3,7 @@
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.spec import Clocks
+from agent.gateway.access import Access
 from agent.gateway.router import Route, no_route, require, shift
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, length_of, read_all, without
@@ -14,8 +15,9 @@ _SMALL_BODY = 64 * 1024
 
 
 class CallRoutes:
-    def __init__(self, registry: Registry) -> None:
+    def __init__(self, registry: Registry, access: Access) -> None:
         self._registry = registry
+        self._access = access
 
     def routes(self) -> dict[str, Route]:
         return {"function": self.by_name, "t": self.by_trigger, "invoke": self.by_id}
@@ -24,14 +26,14 @@ class CallRoutes:
         name, path = shift(rest)
         function = find_function(self._registry, name)
         clocks = function.spec.clocks(function.spec.slimfaas.configuration.default_sync)
-        await _call(exchange, function, _call_from(exchange, path), clocks)
+        await _call(exchange, function, self._call_from(exchange, path), clocks)
 
     async def by_trigger(self, exchange: Exchange, rest: bytes) -> None:
         app, source = shift(rest)
         match = self._registry.by_trigger(app, source or b"/")
         if match is None:
             raise HttpError(404, f"no trigger for {exchange.path[:200].decode()}")
-        call = _call_from(exchange, match.path)
+        call = self._call_from(exchange, match.path)
         call.params = match.params
         await _call(exchange, match.target, call, match.target.spec.clocks())
 
@@ -43,26 +45,26 @@ class CallRoutes:
         function = self._registry.by_id(fn_id)
         if function is None:
             raise HttpError(404, f"no function has the id {fn_id[:200]!r}")
-        call = _call_from(exchange, b"/")
+        call = self._call_from(exchange, b"/")
         call.direct = True
         await _call(exchange, function, call, function.spec.clocks())
+
+    def _call_from(self, exchange: Exchange, path: bytes) -> Call:
+        headers = without(wire.end_to_end(exchange.headers), b"host", b"expect")
+        return Call(
+            method=exchange.method,
+            url=exchange.origin + exchange.target,
+            path=path or b"/",
+            query=exchange.query,
+            headers=self._access.without_credentials(headers),
+            body=exchange.body,
+        )
 
 
 def find_function(registry: Registry, name: str) -> Function:
     if (function := registry.by_name(name)) is None:
         raise HttpError(404, f"no function is named {name[:200]!r}")
     return function
-
-
-def _call_from(exchange: Exchange, path: bytes) -> Call:
-    return Call(
-        method=exchange.method,
-        url=exchange.origin + exchange.target,
-        path=path or b"/",
-        query=exchange.query,
-        headers=without(wire.end_to_end(exchange.headers), b"host", b"expect"),
-        body=exchange.body,
-    )
 
 
 async def _call(exchange: Exchange, function: Function, call: Call, clocks: Clocks) -> None:

@@ -35,7 +35,7 @@ class StatusRoutes:
         ready = len(function.pool.members)
         return {
             "NumberReady": ready,
-            "NumberRequested": ready + self._registry.starting(function),
+            "NumberRequested": ready + self._registry.fleet_of(function).starting,
             "PodType": "Deployment",
             "Visibility": "Public",
             "Name": self._registry.name_of(function),

@@ -1,6 +1,6 @@
 """Requests, responses, their bodies, and the ways in which an exchange fails."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -87,6 +87,15 @@ async def read_all(body: Body, limit: int) -> bytes:
     if len(whole) > limit:
         raise ClientFault(413, f"the body is larger than {limit} bytes, the limit on this route")
     return bytes(whole)
+
+
+async def pieces_of(body: Body) -> AsyncIterator[bytes]:
+    if isinstance(body, bytes):
+        if body:
+            yield body
+    else:
+        while piece := await body.read():
+            yield piece
 
 
 async def discard(body: Body) -> None:

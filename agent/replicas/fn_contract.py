@@ -14,11 +14,9 @@ HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
 
 
 def encode_call(call: Call, deadline: float) -> Request:
-    headers = [_HOST, (wire.CALL_ID, call.id.encode()), (wire.DEADLINE, _timestamp(deadline))]
+    headers = [_HOST, *platform_headers(call, deadline)]
     if call.direct:
-        headers.append((wire.DIRECT_URL, call.url))
-        own = without(call.headers, *_AGENTS_OWN)
-        headers += [header for header in own if not header[0].lower().startswith(_SLIM_PREFIX)]
+        headers += [(wire.DIRECT_URL, call.url), *unforgeable(call.headers)]
     else:
         headers += [
             (wire.INTENT, wire.HTTP_INTENT),
@@ -26,10 +24,22 @@ def encode_call(call: Call, deadline: float) -> Request:
             (wire.URL, call.url),
             (wire.PATH, call.path),
         ]
-        if call.params:
-            headers.append((wire.PARAMS, call.params))
         headers += wire.wrap(call.headers)
     return Request(b"POST", wire.CALL_TARGET, headers, call.body)
+
+
+def platform_headers(call: Call, deadline: float) -> wire.Headers:
+    headers = [(wire.CALL_ID, call.id.encode()), (wire.DEADLINE, _timestamp(deadline))]
+    if call.params:
+        headers.append((wire.PARAMS, call.params))
+    return headers
+
+
+def unforgeable(headers: wire.Headers) -> wire.Headers:
+    """A caller's headers, for where they travel unwrapped: less those that only the agent may set."""
+    return [
+        header for header in without(headers, *_AGENTS_OWN) if not header[0].lower().startswith(_SLIM_PREFIX)
+    ]
 
 
 def decode_answer(call: Call, answer: Response) -> Response:

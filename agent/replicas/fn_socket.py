@@ -25,6 +25,14 @@ class NotReady(Exception):
     """The socket may yet become usable."""
 
 
+class NoSocket(NotReady):
+    pass
+
+
+class WrongMode(NotReady):
+    pass
+
+
 class IllegalSocket(Exception):
     """The socket breaks the contract, and waiting will not help."""
 
@@ -38,7 +46,7 @@ async def connect(folder: Path) -> trio.SocketStream:
     except BaseException as error:
         sock.close()
         if isinstance(error, FileNotFoundError):
-            raise NotReady("no socket appeared at FN_LISTENER") from error
+            raise NoSocket("no socket appeared at FN_LISTENER") from error
         if isinstance(error, OSError):
             raise NotReady(f"its socket accepts no connection ({error.strerror})") from error
         raise
@@ -82,4 +90,4 @@ def _check(status: os.stat_result) -> None:
     if not stat.S_ISSOCK(status.st_mode):
         raise IllegalSocket("FN_LISTENER is not a socket")
     if status.st_mode & 0o666 != 0o666:
-        raise NotReady(f"its socket has mode {stat.S_IMODE(status.st_mode):04o}, and needs at least 0666")
+        raise WrongMode(f"its socket has mode {stat.S_IMODE(status.st_mode):04o}, and needs at least 0666")

@@ -22,9 +22,9 @@ class CallMarks(Protocol):
     def end_call(self) -> None: ...
 
 
-async def ending_of(instance: Instance) -> str | None:
+async def ending_of(instance: Instance, patience: float = 2) -> str | None:
     """How `instance` ended, if it did. Its sockets close a little before we hear of its exit."""
-    with trio.move_on_after(2):
+    with trio.move_on_after(patience):
         await instance.ended.wait()
         return instance.ending
     return None

@@ -1,6 +1,6 @@
 """Our FDK as installed here, to lend to a virtualenv or an image without using the network."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import h11
@@ -11,13 +11,27 @@ PACKAGES = {module.__name__: Path(str(module.__file__)).parent for module in (fd
 
 
 def is_python(command: Sequence[str]) -> bool:
-    return not command or command[0] in ("fdk", "python", "python3")
+    return command[0] in ("fdk", "python", "python3")
 
 
 def python_command(command: Sequence[str], python: str) -> list[str]:
-    """A function's `command` with the interpreter filled in. No command means `fdk func.py`."""
-    program, *arguments = command or ("fdk", "func.py")
+    """A function's `command` with the interpreter filled in."""
+    program, *arguments = command
     if program == "fdk":
         # -P, or a function's own logging.py or types.py would replace the one that the FDK needs.
         return [python, "-P", "-m", "fdk", *arguments]
     return [python if is_python(command) else program, *arguments]
+
+
+def with_import_path(environment: Mapping[str, str], ours: str | None) -> dict[str, str]:
+    """A function's own PYTHONPATH is added to the one that holds our FDK, and does not replace it."""
+    paths = ":".join(filter(None, (ours, environment.get("PYTHONPATH"))))
+    return {**environment, **({"PYTHONPATH": paths} if paths else {})}
+
+
+def with_address(command: Sequence[str], address: Mapping[str, str]) -> list[str]:
+    """A command runs in no shell, so we fill in $HOST and $PORT for servers that take them as arguments."""
+    words = list(command)
+    for name, value in address.items():
+        words = [word.replace(f"${{{name}}}", value).replace(f"${name}", value) for word in words]
+    return words

@@ -1,7 +1,8 @@
 """Replicas on this machine: a runtime launches an instance, and a replica is put in front of it."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,56 +14,99 @@ from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.replicas.fn import FnReplica
-from agent.runtimes.launch import Launch, Launcher, Runtime
+from agent.replicas.pausing import PausingReplica
+from agent.replicas.web import WebReplica
+from agent.runtimes.docker.runtime import DockerRuntime, open_docker_runtime
+from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.output import Output
-from agent.runtimes.socket_folders import socket_folder
+from agent.runtimes.process.children import open_children
+from agent.runtimes.process.runtime import ProcessRuntime
+from agent.runtimes.secrets import read_secrets
+from agent.runtimes.socket_folders import socket_folder, socket_root
 from agent.settings import Settings
+from agent.storage.folder import DataFolder
 from agent.tasks import beside
 from fdk.wire import EXTENSIONS_VARIABLE
 
 
+@dataclass(frozen=True)
 class LocalReplicas:
-    def __init__(
-        self, settings: Settings, socket_root: Path, processes: Runtime, containers: Runtime
-    ) -> None:
-        self._settings = settings
-        self._limits = settings.limits
-        self._socket_root = socket_root
-        self._processes = processes
-        self._containers = containers
+    settings: Settings
+    socket_root: Path
+    processes: ProcessRuntime
+    containers: DockerRuntime
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
-        if spec.source is None or self._settings.runtime == "docker":
-            return True
-        return spec.options.runtime == "docker"
+        return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
 
     async def prepare(self, spec: FunctionSpec) -> Starter:
-        runtime = self._containers if self.uses_containers(spec) else self._processes
-        seconds = self._limits.prepare_timeout
+        return partial(self._start, spec, await self.launcher(spec))
+
+    async def launcher(self, spec: FunctionSpec) -> Launcher:
+        runtime = self.containers if self.uses_containers(spec) else self.processes
+        seconds = self.settings.limits.prepare_timeout
         with trio.move_on_after(seconds):
             try:
-                return partial(self._start, spec, await runtime.prepare(spec))
+                return await runtime.prepare(spec)
             except UserError as error:
                 raise Failed(str(error)) from error
         raise TimedOut(
             f"the function was not pulled, built or installed in {seconds:g} s (--prepare-timeout)"
         )
 
+    async def environment(self, spec: FunctionSpec) -> dict[str, str]:
+        secrets = {}
+        if spec.options.secrets:
+            try:
+                secrets = await trio.to_thread.run_sync(read_secrets, spec.options.secrets)
+            except UserError as error:
+                log.error("%s", error, extra=about(spec.label))  # its path is not for callers
+                raise Failed("a secret of the function's cannot be read; see the agent's log") from error
+        return spec.environment(secrets)
+
     @asynccontextmanager
     async def _start(self, spec: FunctionSpec, launcher: Launcher) -> AsyncIterator[Replica]:
-        output = Output(spec.label, self._limits.max_log_line)
-        environment = spec.environment() | {EXTENSIONS_VARIABLE: "1"}
-        async with (
-            socket_folder(self._socket_root) as folder,
-            launcher(Launch(folder, environment, output)) as instance,
-        ):
-            replica = FnReplica(instance, folder, output, self._limits)
-            async with beside(replica.keep_house):
-                try:
-                    await replica.wait_ready()
-                except BaseException:
-                    instance.kill()
-                    raise
-                yield replica
+        output = Output(spec.label, self.settings.limits.max_log_line)
+        environment = await self.environment(spec)
+        if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
+            environment[EXTENSIONS_VARIABLE] = "1"
+        async with AsyncExitStack() as stack:
+            folder = await stack.enter_async_context(socket_folder(self.socket_root))
+            launch = Launch(folder, environment, output)
+            instance = await stack.enter_async_context(launcher(launch))
+            try:
+                replica = await self._ready_replica(spec, launch, instance, stack)
+            except BaseException:
+                instance.kill()
+                raise
+            if spec.options.pause:
+                pausing = PausingReplica(replica, instance)
+                await stack.enter_async_context(beside(pausing.pause_when_idle))
+            yield pausing if spec.options.pause else replica
             if replica.ended_unprompted:
                 log.warning("an idle replica %s", instance.ending, extra=about(spec.label))
+
+    async def _ready_replica(
+        self, spec: FunctionSpec, launch: Launch, instance: LocalInstance, stack: AsyncExitStack
+    ) -> FnReplica | WebReplica:
+        limits = self.settings.limits
+        if spec.speaks_http:
+            server = WebReplica(instance, await instance.address(), spec.options.concurrency, limits.max_head)
+            await stack.enter_async_context(beside(server.keep_house))
+            await server.wait_ready(spec.options.ready_path, max(limits.start_timeout, spec.clocks().wait))
+            return server
+        replica = FnReplica(instance, launch.socket_folder, launch.output, limits)
+        await stack.enter_async_context(beside(replica.keep_house))
+        await replica.wait_ready()
+        return replica
+
+
+@asynccontextmanager
+async def open_local_replicas(settings: Settings, data: DataFolder) -> AsyncIterator[LocalReplicas]:
+    with socket_root(settings.socket_dir, data.agent_id) as sockets:
+        async with (
+            open_children(sockets) as children,
+            open_docker_runtime(settings, data, sockets) as containers,
+        ):
+            processes = ProcessRuntime(children, data.virtualenvs, settings.limits)
+            yield LocalReplicas(settings, sockets, processes, containers)

@@ -12,6 +12,7 @@ from agent.dispatch.replica import Replica, Starter
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.scaling.demand import PATIENCE, Growth, backoff, departures
+from agent.scaling.memory import MemoryBudget
 from agent.tasks import Alarm
 
 Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
@@ -41,10 +42,12 @@ class _Generation:
 
 
 class Fleet:
-    def __init__(self, function: Function, prepare: Prepare) -> None:
+    def __init__(self, function: Function, prepare: Prepare, budget: MemoryBudget) -> None:
         self._function = function
         self._pool = function.pool
         self._prepare = prepare
+        self._budget = budget
+        self._budget.functions.add(function)
         self._generation = _Generation(function.spec)
         self._alarm = Alarm()
         self._closed = False
@@ -54,17 +57,24 @@ class Fleet:
     def starting(self) -> int:
         return self._generation.starting
 
+    @property
+    def failure(self) -> str | None:
+        """Why the last start failed, until one succeeds."""
+        return str(self._generation.failure) if self._generation.failures else None
+
     def update(self, spec: FunctionSpec) -> None:
         """Take a new spec. If it runs differently, running calls end on the old replicas, and no others."""
         self._function.spec = spec
         if not spec.runs_like(self._generation.spec):
             self._retire_generation()
             self._generation = _Generation(spec)
+        self._generation.spec = spec
         self._alarm.ring()
 
     def close(self) -> None:
         """Make `run` return once the running calls have ended."""
         self._closed = True
+        self._budget.functions.discard(self._function)
         self._retire_generation()
         self._refuse_waiting()
         self._pool.on_backlog = self._refuse_waiting
@@ -109,12 +119,28 @@ class Fleet:
             starts = generation.growth.starts(now, load, bounds, generation.starting, stopping)
             if generation.failures:  # try one at a time until it works again
                 starts = min(starts, 1 - generation.starting)
+            self._pool.hindrance = ""
             for _ in range(starts):
+                if not self._reserve_memory(generation):
+                    self._alarm.ring_by(now + 1)
+                    break
                 generation.running += 1
                 generation.starting += 1
                 nursery.start_soon(self._run_replica, generation, generation.starter)
             if load.waiting and load.ready + generation.starting < bounds.maximum:
                 self._alarm.ring_by(now + _TICK)
+
+    def _reserve_memory(self, generation: _Generation) -> bool:
+        if self._budget.reserve(self._function, urgent=not generation.running):
+            return True
+        needed, budget = (
+            generation.spec.fn.memory,
+            f"the budget of {self._budget.megabytes} MB (--max-memory)",
+        )
+        if needed > self._budget.megabytes:
+            self._pool.fail_waiting(Unavailable(f"the function's memory, {needed} MB, is more than {budget}"))
+        self._pool.hindrance = f"other replicas hold too much of {budget}"
+        return False
 
     async def _get_starter(self, generation: _Generation) -> None:
         began = trio.current_time()
@@ -128,21 +154,21 @@ class Fleet:
         self._alarm.ring()
 
     async def _run_replica(self, generation: _Generation, start: Starter) -> None:
-        began, ready = trio.current_time(), False
+        began, replica = trio.current_time(), None
         with self._pending(generation) as scope:
             try:
                 async with start() as replica:
                     generation.pending.discard(scope)
                     generation.starting -= 1
-                    ready = True
                     if generation is self._generation and not self._closed:
                         await self._lend(generation, replica)
             except Exception as error:
-                if not ready:
+                if replica is None:
                     generation.starting -= 1
                 self._record_failure(generation, error, began)
         generation.pending.discard(scope)
         generation.running -= 1
+        self._budget.release(generation.spec.fn.memory, replica)
         self._alarm.ring()
 
     async def _lend(self, generation: _Generation, replica: Replica) -> None:

@@ -11,6 +11,14 @@ from pathlib import Path
 
 from agent.errors import UserError
 
+DATABASE_FILE = "slimfn.db"
+TOKEN_FILE = "token"
+URL_FILE = "url"
+
+
+class FolderInUse(UserError):
+    pass
+
 
 @dataclass(frozen=True)
 class DataFolder:
@@ -22,9 +30,29 @@ class DataFolder:
         return self.path / "virtualenvs"
 
     @property
+    def database(self) -> Path:
+        return self.path / DATABASE_FILE
+
+    @property
+    def uploads(self) -> Path:
+        return self.path / "uploads"
+
+    @property
     def container_marker(self) -> Path:
         """Exists while containers of ours may, so that a start after a crash knows to look for them."""
         return self.path / "containers-running"
+
+    def token(self) -> str:
+        return read_or_create_secret(self.path / TOKEN_FILE)
+
+    @contextmanager
+    def advertising(self, url: str) -> Iterator[None]:
+        """Leave the agent's address where the command line looks for it."""
+        write_private(self.path / URL_FILE, url + "\n")
+        try:
+            yield
+        finally:
+            (self.path / URL_FILE).unlink(missing_ok=True)
 
 
 @contextmanager
@@ -38,7 +66,7 @@ def claim(path: Path) -> Iterator[DataFolder]:
             seed = read_or_create_secret(path / "id")
         except BlockingIOError as error:
             advice = "Stop it, or give this one its own with --data-dir."
-            raise UserError(f"another agent is using the data folder {path}. {advice}") from error
+            raise FolderInUse(f"another agent is using the data folder {path}. {advice}") from error
         except OSError as error:
             advice = "Choose another with --data-dir."
             raise UserError(f"cannot use the data folder {path}: {error.strerror}. {advice}") from error

@@ -4,6 +4,7 @@ The SDK takes a tenth of a second to import, so it is imported only when an engi
 """
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -13,6 +14,8 @@ from agent.errors import UserError
 if TYPE_CHECKING:
     from docker import APIClient
 
+_DENIED = re.compile("unauthorized|no basic auth credentials|authentication required")
+
 
 class EngineUnreachable(UserError):
     pass
@@ -20,7 +23,8 @@ class EngineUnreachable(UserError):
 
 class EngineRefused(UserError):
     def __init__(self, task: str, explanation: str, status: int | None = None) -> None:
-        super().__init__(f"{task} failed: {' '.join(explanation.split())}")
+        advice = " (if the registry is private, run `docker login`)" if _DENIED.search(explanation) else ""
+        super().__init__(f"{task} failed: {' '.join(explanation.split())}{advice}")
         self.status = status
 
 

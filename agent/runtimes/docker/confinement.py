@@ -1,49 +1,66 @@
 """A function container's settings, as the engine's API takes them. They follow Fn's hardening."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from agent.functions.spec import FunctionSpec
-from agent.replicas.fn_socket import SOCKET_NAME
 from agent.settings import MIB
 
 AGENT_LABEL = "slimfn.agent"
 FUNCTION_LABEL = "slimfn.function"
-SOCKET_MOUNT = "/tmp/iofs"
+USER_ID = 1000
 
-_MAX_PROCESSES = 50
 _ULIMITS = {"nofile": 350, "memlock": 65536, "sigpending": 5000, "msgqueue": 819200}
+_PROCESSES = 50
+# Fn's limits suit one call at a time. A web server needs a socket, and often a thread, for each.
+_WEB_FILES, _WEB_PROCESSES = 8192, 1024
 
 
 def container_config(
     spec: FunctionSpec,
     *,
     image: str,
-    environment: dict[str, str],
-    socket_folder: str,
+    environment: Mapping[str, str],
+    socket_mount: dict[str, Any],
+    networks: tuple[str, ...],
     agent_id: str,
     engine: dict[str, Any],
 ) -> dict[str, Any]:
-    """`socket_folder` is a path on the engine's host, and `engine` is its answer to /info."""
-    environment = environment | {"FN_LISTENER": f"unix:{SOCKET_MOUNT}/{SOCKET_NAME}"}
+    """`socket_mount` is a part of HostConfig, and `engine` is the engine's answer to /info."""
+    host = {
+        **socket_mount,
+        "Binds": [*socket_mount.get("Binds", ()), *spec.options.volumes],
+        "Init": True,
+        "LogConfig": _logging(spec),
+        **_resource_limits(spec, engine),
+        **(_hardening(spec, engine) if spec.options.hardened else {}),
+    }
+    if not any(volume.split(":")[1].rstrip("/") == "/tmp" for volume in spec.options.volumes):
+        host["Tmpfs"] = {"/tmp": f"size={spec.tmp_size}m,mode=1777"}
+    if networks:
+        host["NetworkMode"] = networks[0]  # older engines take only one before the container exists
     return {
         "Image": image,
-        "User": "1000:1000",
+        "User": f"{USER_ID}:{USER_ID}" if spec.options.hardened else "",
         # Other Python FDKs do not flush what handlers print.
-        "Env": [f"{name}={value}" for name, value in ({"PYTHONUNBUFFERED": "1"} | environment).items()],
+        "Env": [f"{name}={value}" for name, value in {"PYTHONUNBUFFERED": "1", **environment}.items()],
         "Labels": {AGENT_LABEL: agent_id, FUNCTION_LABEL: spec.qualified_name},
         "Healthcheck": {"Test": ["NONE"]},
-        "HostConfig": {
-            "Binds": [f"{socket_folder}:{SOCKET_MOUNT}:rw,z"],  # z: relabel it where SELinux is on
-            "Tmpfs": {"/tmp": f"size={spec.tmp_size}m,mode=1777"},
-            "ReadonlyRootfs": True,
-            "CapDrop": ["ALL"],
-            "SecurityOpt": ["no-new-privileges"],
-            "Init": True,
-            "Ulimits": [{"Name": name, "Soft": value, "Hard": value} for name, value in _ULIMITS.items()],
-            "LogConfig": {"Type": "none"},  # we attach instead, so no log file grows
-            **_resource_limits(spec, engine),
-        },
+        "HostConfig": host,
     }
+
+
+def _hardening(spec: FunctionSpec, engine: dict[str, Any]) -> dict[str, Any]:
+    ulimits = _ULIMITS | ({"nofile": _WEB_FILES} if spec.speaks_http else {})
+    settings: dict[str, Any] = {
+        "ReadonlyRootfs": True,
+        "CapDrop": ["ALL"],
+        "SecurityOpt": ["no-new-privileges"],
+        "Ulimits": [{"Name": name, "Soft": value, "Hard": value} for name, value in ulimits.items()],
+    }
+    if engine.get("PidsLimit"):
+        settings["PidsLimit"] = _WEB_PROCESSES if spec.speaks_http else _PROCESSES
+    return settings
 
 
 def _resource_limits(spec: FunctionSpec, engine: dict[str, Any]) -> dict[str, Any]:
@@ -57,6 +74,18 @@ def _resource_limits(spec: FunctionSpec, engine: dict[str, Any]) -> dict[str, An
         limits["Memory"] = spec.fn.memory * MIB
         if engine.get("SwapLimit"):
             limits["MemorySwap"] = spec.fn.memory * MIB
-    if engine.get("PidsLimit"):
-        limits["PidsLimit"] = _MAX_PROCESSES
+    if (cpus := spec.options.cpus) and engine.get("CpuCfsQuota"):
+        limits["NanoCpus"] = round(min(cpus, engine.get("NCPU", cpus)) * 1e9)  # it refuses more than it has
     return limits
+
+
+def _logging(spec: FunctionSpec) -> dict[str, Any]:
+    if not spec.app.syslog_url:
+        return {"Type": "none"}  # we attach instead, so no log file grows
+    options = {
+        "syslog-address": spec.app.syslog_url,
+        "syslog-facility": "user",
+        "syslog-format": "rfc5424",
+        "tag": f"app_id={spec.app.id},fn_id={spec.fn.id}",
+    }
+    return {"Type": "syslog", "Config": options}

@@ -9,6 +9,7 @@ import trio
 from agent.dispatch.call import Failed
 from agent.errors import UserError
 from agent.log import log
+from agent.replicas.instance import ending_of
 from agent.runtimes.docker.client import EngineRefused
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.launch import STOP_GRACE
@@ -21,32 +22,41 @@ if TYPE_CHECKING:
 
 
 class Container:
-    def __init__(self, engine: Engine, name: str, config: dict[str, Any]) -> None:
+    def __init__(
+        self, engine: Engine, name: str, config: dict[str, Any], networks: tuple[str, ...], port: int
+    ) -> None:
         self.name = name
         self.ended = trio.Event()
         self.ending = ""
         self._engine = engine
         self._config = config
-        self._condemned = False
+        self._networks = networks
+        self._port = port
+        self._condemned = self._paused = False
 
     def kill(self) -> None:
         self._condemned = True  # its owner is about to remove it, which kills it
 
-    async def has_file(self, path: str) -> bool:
-        def look(api: "APIClient") -> None:
-            for _ in api.get_archive(self.name, path)[0]:
-                pass
+    async def pause(self) -> None:
+        self._paused = True
+        await self._engine.ask("pausing a container", lambda api: api.pause(self.name))
 
-        try:
-            await self._engine.ask("looking into a container", look)
-        except EngineRefused as error:
-            if error.status != 404:
-                raise
-            return False
-        return True
+    async def resume(self) -> None:
+        await self._engine.ask("resuming a container", lambda api: api.unpause(self.name))
+        self._paused = False
+
+    async def address(self) -> tuple[str, int]:
+        details = await self._engine.ask("finding a container", lambda api: api.inspect_container(self.name))
+        joined = details["NetworkSettings"]["Networks"]
+        for network in (*self._networks, *joined):
+            if host := joined.get(network, {}).get("IPAddress"):
+                return host, self._port
+        if not details["State"]["Running"]:
+            raise Failed(f"the function {await ending_of(self) or 'ended'} before it was ready")
+        raise Failed("the function's container has no address, which a web server needs. Check `networks`.")
 
     @asynccontextmanager
-    async def created(self) -> AsyncIterator[None]:
+    async def _created(self) -> AsyncIterator[None]:
         try:
             await self._engine.ask(
                 "creating a container", lambda api: api.create_container_from_config(self._config, self.name)
@@ -59,7 +69,7 @@ class Container:
     @asynccontextmanager
     async def running(self, output: Output) -> AsyncIterator["Container"]:
         try:
-            async with self.created(), plain_nursery() as nursery:
+            async with self._created(), plain_nursery() as nursery:
                 stream = await self._engine.ask("starting a container", self._start)
                 follower = trio.CancelScope(shield=True)  # so that its last words are heard
                 nursery.start_soon(self._follow, stream, output, follower)
@@ -73,6 +83,8 @@ class Container:
             raise Failed(str(error)) from error
 
     def _start(self, api: "APIClient") -> Any:
+        for network in self._networks[1:]:
+            api.connect_container_to_network(self.name, network)
         stream = api.attach(self.name, stream=True)  # first, or the earliest lines would be lost
         try:
             api.start(self.name)
@@ -82,6 +94,9 @@ class Container:
         return stream
 
     async def _stop(self) -> None:
+        if self._paused:  # a frozen process cannot act on a signal
+            with suppress(UserError):
+                await self.resume()
         for signal in ("SIGKILL",) if self._condemned else ("SIGTERM", "SIGKILL"):
             if not self.ended.is_set():
                 await self._signal(signal)

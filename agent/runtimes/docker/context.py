@@ -4,19 +4,20 @@ import hashlib
 import io
 import json
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
-from agent.functions.model import Source
 from agent.functions.spec import FunctionSpec
-from agent.functions.text_files import read_text
 from agent.runtimes import kit
 from agent.runtimes.requirements import Requirements, read_requirements
+from agent.runtimes.source_files import normalized, source_files
 from agent.settings import DEFAULT_BASE_IMAGE
 
+IMPORT_PATH = "/slimfn:/python"
+
 _NODE_IMAGE = "node:22-slim"
-_NEVER_SENT = ("**/__pycache__", ".git", ".venv", "venv", ".env", ".*_cache", "!.pip_cache")
+_DEFAULT_PORT = 8080
 
 # Python's official images ship no bytecode, and a read-only container cannot keep what it compiles.
 _COMPILE_STANDARD_LIBRARY = (
@@ -26,31 +27,18 @@ _COMPILE_STANDARD_LIBRARY = (
 )
 
 
-def has_dockerfile(source: Source) -> bool:
-    return not source.loose and (source.folder / "Dockerfile").is_file()
-
-
 def base_image_for(spec: FunctionSpec, chosen: str | None) -> str:
     """`chosen` is the operator's --base-image, which is for Python."""
-    options = spec.options
-    if kit.is_python(options.command):
-        # `fn init` writes Fn's own image into every func.yaml; that is not the author's choice.
-        own = options.run_image if not (options.run_image or "").startswith("fnproject/python") else None
-        return own or chosen or DEFAULT_BASE_IMAGE
-    return options.run_image or (_NODE_IMAGE if _is_node(spec) else chosen or DEFAULT_BASE_IMAGE)
+    # `fn init` writes Fn's own image into every func.yaml; that is not the author's choice.
+    if (own := spec.options.run_image) and not own.startswith(("fnproject/python", "fnproject/node")):
+        return own
+    return _NODE_IMAGE if _is_node(spec) else chosen or DEFAULT_BASE_IMAGE
 
 
-def source_files(source: Source, max_file_size: int) -> list[str]:
-    """Paths within the folder, less those that its .dockerignore names."""
-    from docker.utils.build import exclude_paths
-
-    if source.loose:
-        return sorted(path.name for path in source.folder.glob("*.py"))
-    patterns = [] if has_dockerfile(source) else list(_NEVER_SENT)
-    if (ignore := source.folder / ".dockerignore").is_file():
-        lines = (line.strip() for line in read_text(ignore, max_file_size).split("\n"))
-        patterns += [line for line in lines if line and not line.startswith("#")]
-    return sorted(exclude_paths(str(source.folder), patterns))
+def web_port(spec: FunctionSpec, exposed: Iterable[str] = ()) -> int:
+    """The port in a web server's container. `exposed` are its image's, as in "80/tcp"."""
+    ports = [int(port) for port, _, kind in (entry.partition("/") for entry in exposed) if kind != "udp"]
+    return spec.options.port or (ports[0] if len(ports) == 1 else _DEFAULT_PORT)
 
 
 def write_context(file: IO[bytes], spec: FunctionSpec, base: str | None, max_file_size: int) -> str:
@@ -79,7 +67,7 @@ def write_context(file: IO[bytes], spec: FunctionSpec, base: str | None, max_fil
 
 def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None) -> Iterator[str]:
     assert spec.source
-    python, folder = kit.is_python(spec.options.command), spec.source.folder
+    python, folder = kit.is_python(spec.command), spec.source.folder
     yield f"FROM {base}"
     yield "USER 0"
     yield "WORKDIR /function"
@@ -92,16 +80,7 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
         yield "COPY function /function"
     if requirements:
         yield "COPY requirements.txt /slimfn/requirements.txt"
-        yield _run(
-            "python3",
-            "-m",
-            "pip",
-            "install",
-            "--no-cache-dir",
-            "--target=/python",
-            "-r",
-            "/slimfn/requirements.txt",
-        )
+        yield "RUN python3 -m pip install --no-cache-dir --target=/python -r /slimfn/requirements.txt"
     if not source_first:
         yield "COPY function /function"
     if python:
@@ -109,12 +88,16 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
         yield "RUN python3 -I -m compileall -qq /slimfn /function; true"
     elif _is_node(spec) and (folder / "package.json").is_file() and not (folder / "node_modules").is_dir():
         yield _run("npm", "install", "--omit=dev")
-    yield "ENV HOME=/tmp PYTHONPATH=/slimfn:/python PYTHONUNBUFFERED=1 PATH=/python/bin:$PATH"
-    yield f"ENTRYPOINT {json.dumps(kit.python_command(spec.options.command, 'python3'))}"
+    yield f"ENV HOME=/tmp PYTHONPATH={IMPORT_PATH} PYTHONUNBUFFERED=1 PATH=/python/bin:$PATH"
+    command = kit.python_command(spec.command, "python3")
+    if spec.speaks_http:
+        yield f"EXPOSE {web_port(spec)}"
+        command = kit.with_address(command, {"HOST": "0.0.0.0", "PORT": str(web_port(spec))})
+    yield f"ENTRYPOINT {json.dumps(command)}"
 
 
 def _is_node(spec: FunctionSpec) -> bool:
-    return spec.options.runtime.startswith("node") or spec.options.command[:1] == ("node",)
+    return spec.options.runtime.startswith("node") or spec.command[0] == "node"
 
 
 def _run(*command: str) -> str:
@@ -122,13 +105,6 @@ def _run(*command: str) -> str:
 
 
 def _add(tar: tarfile.TarFile, path: Path, name: str) -> None:
-    def normalized(entry: tarfile.TarInfo) -> tarfile.TarInfo:
-        """The container's user must be able to read it, and only content should change the digest."""
-        entry.mode = 0o755 if entry.isdir() or entry.mode & 0o100 else 0o644
-        entry.mtime = entry.uid = entry.gid = 0
-        entry.uname = entry.gname = ""
-        return entry
-
     tar.add(path, name, recursive=False, filter=normalized)
 
 

@@ -1,4 +1,4 @@
-"""Pulling and building images, with progress. This blocks."""
+"""Pulling, building and pushing images, with progress. This blocks."""
 
 import hashlib
 import re
@@ -12,10 +12,13 @@ from typing import IO, TYPE_CHECKING, Any
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.runtimes.docker.client import EngineRefused, engine_errors
-from agent.runtimes.docker.context import base_image_for, has_dockerfile, write_context
+from agent.runtimes.docker.context import base_image_for, write_context
+from agent.runtimes.source_files import has_dockerfile
 
 if TYPE_CHECKING:
     from docker import APIClient
+
+Image = dict[str, Any]  # as the engine describes it
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _PROGRESS_INTERVAL = 2
@@ -26,32 +29,53 @@ class Images:
     api: "APIClient"
     report: Callable[[str], None]
 
-    def find(self, name: str) -> str | None:
-        """The id of a local image."""
+    def find(self, name: str, version: str = "") -> Image | None:
+        """A local image, unless `version` says that its registry has a newer one."""
         try:
             with engine_errors(f"looking for the image {name}"):
-                return str(self.api.inspect_image(name)["Id"])
+                image: Image = self.api.inspect_image(name)
         except EngineRefused as error:
             if error.status != 404:
                 raise
             return None
+        return None if version.startswith("@") and not _came_as(image, version) else image
 
-    def obtain(self, name: str) -> str:
-        """The id of an image, which is pulled only if it is not here."""
-        if found := self.find(name):
-            return found
+    def version(self, name: str) -> str:
+        """The local image's id; or, if its registry has moved the tag since, "@" and the new digest."""
+        if (image := self.find(name)) is None:
+            return ""
+        repository = name.rpartition(":")[0] if ":" in name.rpartition("/")[2] else name
+        if any(digest.startswith(f"{repository}@") for digest in image["RepoDigests"] or ()):
+            try:
+                with engine_errors(f"asking the registry about {name}"):
+                    self.api.reload_config()
+                    latest = f"@{self.api.inspect_distribution(name)['Descriptor']['digest']}"
+                if not _came_as(image, latest):
+                    return latest
+            except EngineRefused as error:
+                self.report(f"{error}. The copy on this machine is used.")
+        return str(image["Id"])
+
+    def pull(self, name: str) -> Image:
         self.report(task := f"pulling {name}")
         with engine_errors(task):
             self.api.reload_config()  # so that `docker login` needs no restart of ours
             self._follow(task, self.api.pull(name, stream=True, decode=True))
-            return str(self.api.inspect_image(name)["Id"])
+            return dict(self.api.inspect_image(name))
 
-    def build(self, spec: FunctionSpec, tag: str, base: str | None, max_file_size: int) -> str:
-        """Build the function's folder, and return the image's id."""
+    def push(self, name: str) -> None:
+        self.report(task := f"pushing {name}")
+        with engine_errors(task):
+            self._follow(task, self.api.push(name, stream=True, decode=True))
+
+    def build(self, spec: FunctionSpec, tag: str, base: str | None, max_file_size: int) -> Image:
+        """Build the function's folder."""
         with self._context(spec, base, max_file_size) as (context, _):
             return self._build(context, tag)
 
-    def build_if_new(self, spec: FunctionSpec, repository: str, base: str | None, max_file_size: int) -> str:
+    def build_if_new(
+        self, spec: FunctionSpec, repository: str, base: str | None, max_file_size: int
+    ) -> Image:
         """The same, tagged by content, so that what was built before is found again."""
         with self._context(spec, base, max_file_size) as (context, digest):
             tag = f"{repository}:{digest[:16]}"
@@ -63,7 +87,7 @@ class Images:
     ) -> Iterator[tuple[IO[bytes], str]]:
         assert spec.source
         base = None if has_dockerfile(spec.source) else base_image_for(spec, base)
-        base_id = self.obtain(base) if base else ""
+        base_id = (self.find(base) or self.pull(base))["Id"] if base else ""
         with tempfile.TemporaryFile() as context:
             try:
                 digest = write_context(context, spec, base, max_file_size)
@@ -71,14 +95,14 @@ class Images:
                 raise UserError(f"cannot read {error.filename}: {error.strerror}") from error
             yield context, hashlib.sha256((base_id + digest).encode()).hexdigest()
 
-    def _build(self, context: IO[bytes], tag: str) -> str:
+    def _build(self, context: IO[bytes], tag: str) -> Image:
         self.report(task := f"building {tag}")
         with engine_errors(task):
             events = self.api.build(
                 fileobj=context, custom_context=True, tag=tag, rm=True, forcerm=True, decode=True
             )
             self._follow(task, events)
-            return str(self.api.inspect_image(tag)["Id"])
+            return dict(self.api.inspect_image(tag))
 
     def remove_others(self, repository: str, keep: str) -> None:
         """Remove the earlier builds in one of our own repositories, unless a container still uses them."""
@@ -107,3 +131,12 @@ class Images:
                     self.report(f"{task}: {done:.0f} of {total:.0f} MB")
             elif event.get("status") in ("Pull complete", "Pushed"):
                 self.report(f"{task}: layer {event['id']} is done")
+
+
+def slug(name: str) -> str:
+    """A name as it may appear in an image's or a container's."""
+    return re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "fn"
+
+
+def _came_as(image: Image, digest: str) -> bool:
+    return any(known.endswith(digest) for known in image["RepoDigests"] or ())

@@ -1,8 +1,8 @@
 """Running a function as a container: get its image, check that sockets can be shared, launch."""
 
-import re
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
@@ -10,24 +10,31 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from agent.errors import UserError
+from agent.functions.options import SOCKET_MOUNT
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
-from agent.replicas.instance import Instance
-from agent.runtimes.docker.confinement import AGENT_LABEL, SOCKET_MOUNT, container_config
+from agent.replicas.fn_socket import SOCKET_NAME
+from agent.runtimes.docker.confinement import AGENT_LABEL, container_config
 from agent.runtimes.docker.container import Container, remove_container
+from agent.runtimes.docker.context import IMPORT_PATH, web_port
 from agent.runtimes.docker.engine import Engine
-from agent.runtimes.docker.images import Images
-from agent.runtimes.launch import Launch, Launcher
-from agent.runtimes.socket_folders import socket_folder
+from agent.runtimes.docker.images import Images, slug
+from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
+from agent.runtimes.kit import with_import_path
+from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.settings import Settings
 from agent.storage.folder import DataFolder
 
 if TYPE_CHECKING:
     from docker import APIClient
 
-_SHARING_ADVICE = (
-    "Run the agent on the engine's own host, with a --socket-dir that both see at the same path."
-)
+_VERSION_TIMEOUT = 10
+
+
+@dataclass(frozen=True)
+class _Setup:
+    info: dict[str, Any]
+    sharing: Sharing
 
 
 class DockerRuntime:
@@ -35,10 +42,11 @@ class DockerRuntime:
         self._settings = settings
         self._data = data
         self._socket_root = socket_root
+        self._labels = {AGENT_LABEL: data.agent_id}
         self._engine = Engine()
         self._setting_up = trio.Lock()
-        self._info: dict[str, Any] | None = None  # known once the engine has passed our checks
-        self._preparations = trio.Semaphore(3)
+        self._setup: _Setup | None = None  # known once the engine has passed our checks
+        self._slow_preparations = trio.Semaphore(3)
 
     async def check_engine(self) -> None:
         await self._engine.follow("asking the engine's version", lambda api: api.version())
@@ -57,66 +65,88 @@ class DockerRuntime:
         if all([await remove_container(self._engine, container["Id"]) for container in found]):
             await marker.unlink(missing_ok=True)
 
-    async def prepare(self, spec: FunctionSpec) -> Launcher:
-        async with self._preparations:
-            image = await self._engine.follow("preparing the image", lambda api: self._get_image(api, spec))
-        async with self._setting_up:
-            info = self._info = self._info or await self._set_up(spec, image)
+    async def remove_built_images(self, spec: FunctionSpec) -> None:
+        repository = self._repository(spec)
+        await self._engine.ask(
+            "removing images", lambda api: Images(api, print).remove_others(repository, "")
+        )
 
-        def launch(given: Launch) -> AbstractAsyncContextManager[Instance]:
-            return self._container(spec, image, given.environment, given.socket_folder, info).running(
-                given.output
+    async def image_version(self, name: str) -> str:
+        """What an image's name stands for now; nothing if that cannot be told."""
+        with trio.move_on_after(_VERSION_TIMEOUT), suppress(UserError):
+            return await self._engine.follow(
+                "looking for an image", lambda api: Images(api, log.warning).version(name)
             )
+        return ""
+
+    async def prepare(self, spec: FunctionSpec) -> Launcher:
+        image = await self._image(spec)
+        async with self._setting_up:
+            setup = self._setup = self._setup or await self._set_up(image["Id"])
+            await self._engine.ask(
+                "creating volumes",
+                lambda api: create_volumes(api, spec.options.volumes, image["Id"], self._labels),
+            )
+        built_in = image["Config"] or {}
+        import_path = IMPORT_PATH if f"PYTHONPATH={IMPORT_PATH}" in (built_in.get("Env") or ()) else None
+        port = web_port(spec, exposed=built_in.get("ExposedPorts") or ())
+        place = {"FN_LISTENER": f"unix:{SOCKET_MOUNT}/{SOCKET_NAME}"}
+        if spec.speaks_http:
+            place = {"HOST": "0.0.0.0", "PORT": str(port)}
+        networks = spec.options.networks or self._settings.networks
+
+        def launch(given: Launch) -> AbstractAsyncContextManager[LocalInstance]:
+            config = container_config(
+                spec,
+                image=image["Id"],
+                environment=with_import_path(given.variables(place), import_path),
+                socket_mount=setup.sharing.mount(given.socket_folder),
+                networks=networks,
+                agent_id=self._data.agent_id,
+                engine=setup.info,
+            )
+            name = f"slimfn-{slug(spec.label)}-{token_hex(4)}"
+            return Container(self._engine, name, config, networks, port).running(given.output)
 
         return launch
 
-    def _get_image(self, api: "APIClient", spec: FunctionSpec) -> str:
+    async def _image(self, spec: FunctionSpec) -> dict[str, Any]:
         def report(line: str) -> None:
             trio.from_thread.check_cancelled()
             log.info("%s", line, extra=about(spec.label))
 
-        images = Images(api, report)
-        if spec.source is None:
-            return images.obtain(spec.fn.image)
-        repository = f"slimfn-{self._data.agent_id}/{_slug(spec.label)}-{spec.fn.id[-6:].lower()}"
-        image = images.build_if_new(
-            spec, repository, self._settings.base_image, self._settings.limits.max_config_file
-        )
-        images.remove_others(repository, keep=image)
-        return image
+        def find(api: "APIClient") -> dict[str, Any] | None:
+            return Images(api, report).find(spec.fn.image, spec.image_version)
 
-    async def _set_up(self, spec: FunctionSpec, image: str) -> dict[str, Any]:
+        def get(api: "APIClient") -> dict[str, Any]:
+            images, settings = Images(api, report), self._settings
+            if spec.source is None:
+                return images.pull(spec.fn.image)
+            repository = self._repository(spec)
+            image = images.build_if_new(
+                spec, repository, settings.base_image, settings.limits.max_config_file
+            )
+            images.remove_others(repository, keep=image["Id"])
+            return image
+
+        # An image that is here already does not queue behind others' pulls and builds.
+        if spec.source is None and (image := await self._engine.ask("looking for the image", find)):
+            return image
+        async with self._slow_preparations:
+            return await self._engine.follow("preparing the image", get)
+
+    def _repository(self, spec: FunctionSpec) -> str:
+        return f"slimfn-{self._data.agent_id}/{slug(spec.label)}-{spec.fn.id[-6:].lower()}"
+
+    async def _set_up(self, image: str) -> _Setup:
+        def check(api: "APIClient") -> _Setup:
+            sharing = find_sharing(api, self._socket_root.parent, self._settings.socket_volume)
+            prove_sharing(api, sharing, self._socket_root, image, self._labels)
+            return _Setup(api.info(), sharing)
+
         await self.remove_leftovers()  # in case the engine was away when we started
         await trio.Path(self._data.container_marker).touch()
-        info: dict[str, Any] = await self._engine.ask("asking about the engine", lambda api: api.info())
-        if "Docker Desktop" in info.get("OperatingSystem", ""):
-            raise UserError(
-                f"unix sockets cannot cross into Docker Desktop's virtual machine. {_SHARING_ADVICE}"
-            )
-        # An engine on another file system mounts an empty folder without complaint, and the
-        # function would then seem never to listen.
-        async with socket_folder(self._socket_root) as folder:
-            await trio.Path(folder / "probe").touch()
-            container = self._container(spec, image, {}, folder, info)
-            async with container.created():
-                if not await container.has_file(f"{SOCKET_MOUNT}/probe"):
-                    raise UserError(
-                        f"the engine cannot see the socket folder {self._socket_root}. {_SHARING_ADVICE}"
-                    )
-        return info
-
-    def _container(
-        self, spec: FunctionSpec, image: str, environment: dict[str, str], folder: Path, info: dict[str, Any]
-    ) -> Container:
-        config = container_config(
-            spec,
-            image=image,
-            environment=environment,
-            socket_folder=str(folder),
-            agent_id=self._data.agent_id,
-            engine=info,
-        )
-        return Container(self._engine, f"slimfn-{_slug(spec.label)}-{token_hex(4)}", config)
+        return await self._engine.ask("checking the engine", check)
 
 
 @asynccontextmanager
@@ -139,7 +169,3 @@ async def _sweep(runtime: DockerRuntime) -> None:
             await runtime.remove_leftovers()
         except UserError as error:
             log.warning("containers of ours may be left, and will be looked for again: %s", error)
-
-
-def _slug(name: str) -> str:
-    return re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "fn"

@@ -16,12 +16,15 @@ from agent.runtimes.output import Output
 from agent.runtimes.process import reaper
 from agent.tasks import beside, plain_nursery
 
+LOOPBACK = "127.0.0.1"
+
 
 class Child:
     def __init__(self, process: trio.Process) -> None:
         self.name = f"process-{process.pid}"
         self.ended = trio.Event()
         self.ending = ""
+        self.port = 0
         self._process = process
         self._stop_wanted = trio.Event()
 
@@ -34,6 +37,15 @@ class Child:
 
     def kill(self) -> None:
         self._signal(signal.SIGKILL)
+
+    async def pause(self) -> None:
+        self._signal(signal.SIGSTOP)
+
+    async def resume(self) -> None:
+        self._signal(signal.SIGCONT)
+
+    async def address(self) -> tuple[str, int]:
+        return LOOPBACK, self.port
 
     async def supervise(self, output: Output) -> None:
         """Return once the whole group is gone. Nothing cancels this; `stop` hastens it."""
@@ -58,6 +70,7 @@ class Child:
     async def _stop_when_wanted(self) -> None:
         await self._stop_wanted.wait()
         self._signal(signal.SIGTERM)
+        await self.resume()  # a paused process cannot act on it
         await trio.sleep(STOP_GRACE)
         self.kill()
 

@@ -1,18 +1,20 @@
 """Running a function's folder as a process."""
 
 import os
+import socket
 import sys
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import trio
 
 from agent.functions.spec import FunctionSpec
+from agent.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
-from agent.replicas.instance import Instance
 from agent.runtimes import kit
-from agent.runtimes.launch import Launch, Launcher
-from agent.runtimes.process.children import Children
+from agent.runtimes.launch import Launch, Launcher, LocalInstance
+from agent.runtimes.process.children import LOOPBACK, Children
 from agent.runtimes.process.virtualenvs import KIT_FOLDER, Virtualenvs
 from agent.runtimes.requirements import read_requirements
 from agent.settings import Limits
@@ -23,28 +25,52 @@ class ProcessRuntime:
         self._children = children
         self._virtualenvs = Virtualenvs(virtualenvs, children, limits.max_log_line)
         self._limits = limits
+        self._ports: set[int] = set()
 
     async def prepare(self, spec: FunctionSpec) -> Launcher:
         assert spec.source
+        for key in ("cpus", "volumes", "networks"):
+            if getattr(spec.options, key):
+                log.warning(
+                    "`%s` has no effect on a process; it is for containers", key, extra=about(spec.label)
+                )
         folder = spec.source.folder
-        python, base = Path(sys.executable), {}
+        python, import_path = Path(sys.executable), None
         requirements = await trio.to_thread.run_sync(read_requirements, folder, self._limits.max_config_file)
         if requirements:
             venv = await self._virtualenvs.get(requirements, spec.label)
-            python, base = venv / "bin" / "python", {"PYTHONPATH": str(venv / KIT_FOLDER)}
+            python, import_path = venv / "bin" / "python", str(venv / KIT_FOLDER)
         # The agent's environment may hold secrets. A program needs only these to find its tools.
-        base |= {
+        base = {
             "PATH": os.pathsep.join([str(python.parent), os.environ.get("PATH", os.defpath)]),
             "HOME": os.path.expanduser("~"),  # noqa: ASYNC240 (it reads a variable)
             "LANG": "C.UTF-8",
             "PYTHONUNBUFFERED": "1",
         }
-        command = kit.python_command(spec.options.command, str(python))
+        command = kit.python_command(spec.command, str(python))
 
-        def launch(given: Launch) -> AbstractAsyncContextManager[Instance]:
-            environment = (
-                base | given.environment | {"FN_LISTENER": f"unix:{given.socket_folder / SOCKET_NAME}"}
-            )
-            return self._children.run(command, folder, environment, given.output)
+        @asynccontextmanager
+        async def launch(given: Launch) -> AsyncIterator[LocalInstance]:
+            port, words = 0, command
+            place = {"FN_LISTENER": f"unix:{given.socket_folder / SOCKET_NAME}"}
+            if spec.speaks_http:
+                self._ports.add(port := self._free_port())
+                place = {"HOST": LOOPBACK, "PORT": str(port)}
+                words = kit.with_address(command, place)
+            environment = kit.with_import_path(base | given.variables(place), import_path)
+            try:
+                async with self._children.run(words, folder, environment, given.output) as child:
+                    child.port = port
+                    yield child
+            finally:
+                self._ports.discard(port)
 
         return launch
+
+    def _free_port(self) -> int:
+        """One that is free now, and not promised to another instance that has yet to bind it."""
+        while True:
+            with socket.socket() as probe:
+                probe.bind((LOOPBACK, 0))
+                if (port := int(probe.getsockname()[1])) not in self._ports:
+                    return port

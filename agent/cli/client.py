@@ -1,0 +1,148 @@
+"""Finding a running agent, and talking to it."""
+
+import http.client
+import json
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+from agent.errors import UserError
+from agent.settings import Settings
+from agent.storage.folder import TOKEN_FILE, URL_FILE
+
+_DEFAULT_URL = f"http://{Settings.host}:{Settings.port}"
+_CONNECT_TIMEOUT = 10
+_API_TIMEOUT = 120
+_BLOCK = 64 * 1024
+
+
+class Refused(UserError):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+@dataclass(frozen=True)
+class Payload:
+    pieces: Iterable[bytes] = ()
+    length: int | None = 0  # None if it is not known, and so must be sent in chunks
+
+    @classmethod
+    def of(cls, data: bytes) -> "Payload":
+        return cls([data], len(data))
+
+
+@dataclass(frozen=True)
+class AgentClient:
+    url: str
+    token: str | None
+
+    @classmethod
+    def find(cls, url: str | None, token: str | None, data_dir: Path) -> "AgentClient":
+        """The token in the data folder is sent to that folder's agent, and to no other."""
+        local_url = _read(data_dir / URL_FILE)
+        if local_url and (url or local_url).replace("//localhost:", "//127.0.0.1:") == local_url:
+            return cls(local_url, token or _read(data_dir / TOKEN_FILE))
+        return cls(url or _DEFAULT_URL, token)
+
+    @property
+    def is_local(self) -> bool:
+        return urlsplit(self.url).hostname in ("127.0.0.1", "::1", "localhost")
+
+    def function(self, name: str) -> dict[str, Any]:
+        return dict(self.ask("GET", f"/v2/functions/{quote(name, safe='')}"))
+
+    def ask(self, method: str, path: str, value: object = None, patience: float = _API_TIMEOUT) -> Any:
+        """Use the API, with JSON both ways."""
+        payload = value if isinstance(value, Payload) else Payload.of(json.dumps(value).encode())
+        with self.open(method, path, Payload() if value is None else payload, patience=patience) as response:
+            self.require_success(response)
+            try:
+                return json.loads(response.read() or "null")
+            except ValueError as error:
+                raise UserError(f"{self.url} does not answer as a slimfn agent does. Check --url.") from error
+
+    def require_success(self, response: http.client.HTTPResponse) -> None:
+        if response.status == 401:
+            problem = "refused the token" if self.token else "needs its token"
+            advice = "Give it with --token or SLIMFN_TOKEN, or give the agent's --data-dir."
+            raise Refused(401, f"the agent at {self.url} {problem}. {advice}")
+        if response.status >= 300:
+            raise Refused(
+                response.status, message_in(response.read(_BLOCK)) or f"{self.url} answered {response.status}"
+            )
+
+    @contextmanager
+    def open(
+        self,
+        method: str,
+        target: str,
+        payload: Payload,
+        headers: Iterable[tuple[str, bytes]] = (),
+        patience: float | None = None,
+    ) -> Iterator[http.client.HTTPResponse]:
+        with closing(self._connect(patience)) as connection:
+            try:
+                connection.putrequest(method, urlsplit(self.url).path + target, skip_accept_encoding=True)
+                for name, value in (*headers, *self._own_headers(payload)):
+                    connection.putheader(name, value)
+            except (ValueError, http.client.InvalidURL) as error:
+                raise UserError(f"that cannot be sent: {error}") from error
+            try:
+                connection.endheaders()
+                # In a thread, as a function may answer while it reads, and then neither side could go on.
+                threading.Thread(target=_send, args=(connection.sock, payload), daemon=True).start()
+                yield connection.getresponse()
+            except BrokenPipeError:
+                raise  # our own output was closed, which click handles
+            except (OSError, http.client.HTTPException) as error:
+                raise UserError(f"the answer from {self.url} broke off ({error})") from error
+
+    def _own_headers(self, payload: Payload) -> Iterator[tuple[str, bytes]]:
+        if self.token:
+            yield "Authorization", f"Bearer {self.token}".encode()
+        if payload.length is None:
+            yield "Transfer-Encoding", b"chunked"
+        elif payload.length:
+            yield "Content-Length", b"%d" % payload.length
+
+    def _connect(self, patience: float | None) -> http.client.HTTPConnection:
+        try:
+            address = urlsplit(self.url)
+            kind = http.client.HTTPSConnection if address.scheme == "https" else http.client.HTTPConnection
+            connection = kind(address.netloc, timeout=min(patience or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT))
+            connection.connect()
+        except (OSError, ValueError, OverflowError, http.client.InvalidURL) as error:
+            reason = getattr(error, "strerror", None) or error
+            advice = "Start one with `slimfn serve`, or give --url."
+            raise UserError(f"cannot reach an agent at {self.url} ({reason}). {advice}") from error
+        connection.sock.settimeout(patience)
+        return connection
+
+
+def with_query(path: str, **parameters: object) -> str:
+    return f"{path}?{urlencode({name: value for name, value in parameters.items() if value is not None})}"
+
+
+def message_in(body: bytes) -> str | None:
+    with suppress(ValueError, LookupError, TypeError):
+        return str(json.loads(body)["message"])
+    return None
+
+
+def _send(sock: Any, payload: Payload) -> None:
+    with suppress(OSError):  # the response, or its absence, tells what went wrong
+        for piece in filter(None, payload.pieces):
+            sock.sendall(b"%x\r\n%b\r\n" % (len(piece), piece) if payload.length is None else piece)
+        if payload.length is None:
+            sock.sendall(b"0\r\n\r\n")
+
+
+def _read(path: Path) -> str | None:
+    with suppress(OSError, ValueError):
+        return path.read_text().strip() or None
+    return None

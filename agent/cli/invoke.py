@@ -1,0 +1,98 @@
+"""`slimfn invoke`."""
+
+import os
+import sys
+from collections.abc import Iterator
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import click
+
+from agent.cli.options import app_option, function_names, option, qualified, with_agent
+from agent.errors import UserError
+
+if TYPE_CHECKING:
+    from agent.cli.client import AgentClient, Payload
+
+_BLOCK = 64 * 1024
+_SIZED_UP_TO = 16 * 1024 * 1024  # some web servers cannot read a chunked body
+
+
+@click.command()
+@click.argument("name", shell_complete=function_names)
+@app_option
+@option("--data", "-d", metavar="TEXT", help="The body, instead of stdin.")
+@option("--method", "-X", default="POST", metavar="METHOD")
+@option("--path", default="/", help="What follows the function's name, with any query.")
+@option("--header", "-H", "headers", multiple=True, metavar="'NAME: VALUE'", help="May be repeated.")
+@with_agent
+def invoke(
+    agent: "AgentClient",
+    name: str,
+    app: str | None,
+    data: str | None,
+    method: str,
+    path: str,
+    headers: tuple[str, ...],
+) -> None:
+    """Call the function NAME, from stdin to stdout.
+
+    The exit code is 1 if the call fails, or if its status is 400 or above.
+
+    \b
+    Examples:
+      slimfn invoke hello --data Ada
+      slimfn invoke resize < photo.jpg > small.jpg
+      slimfn invoke orders -X GET --path '/17?fields=total'
+    """
+    from string import punctuation
+    from urllib.parse import quote
+
+    from agent.cli.client import Payload, message_in
+
+    name = qualified(name, app)
+    target = (
+        f"/function/{quote(name, safe='')}/{quote(os.fsencode(path.removeprefix('/')), safe=punctuation)}"
+    )
+    payload = _stdin() if data is None else Payload.of(os.fsencode(data))
+    with agent.open(method.upper(), target, payload, map(_header, headers)) as response:
+        call_id = response.getheader("Fn-Call-Id")
+        if call_id is None:  # no function was reached
+            if response.status == 404 and agent.token:
+                agent.function(name)  # the API's refusal offers the nearest name
+            agent.require_success(response)
+        first = response.read1(_BLOCK)
+        if response.status >= 400 and (message := message_in(first)):
+            raise UserError(f"{response.status}: {message} (see `slimfn logs --call {call_id}`)")
+        last = b"\n"
+        for last in chain(filter(None, [first]), iter(lambda: response.read1(_BLOCK), b"")):
+            sys.stdout.buffer.write(last)
+            sys.stdout.buffer.flush()
+        if sys.stdout.isatty() and not last.endswith(b"\n"):
+            click.echo()
+        if response.length:
+            raise UserError(f"the answer broke off {response.length} bytes before its end (call {call_id})")
+        if response.status >= 400:
+            raise UserError(f"the function answered {response.status} (call {call_id})")
+
+
+def _header(text: str) -> tuple[str, bytes]:
+    name, colon, value = text.partition(":")
+    if not colon:
+        raise UserError(f"--header {text!r} has no colon. Write it as 'Name: value'.")
+    return name.strip(), os.fsencode(value.strip())
+
+
+def _stdin() -> "Payload":
+    from agent.cli.client import Payload
+
+    if sys.stdin is None or sys.stdin.isatty():
+        return Payload()
+    # Unbuffered: a thread that is still waiting in sys.stdin would abort the interpreter's exit.
+    pieces: Iterator[bytes] = iter(lambda: os.read(sys.stdin.fileno(), _BLOCK), b"")
+    start = bytearray()
+    for piece in pieces:
+        start += piece
+        if len(start) > _SIZED_UP_TO:
+            return Payload(chain([bytes(start)], pieces), None)
+    return Payload.of(bytes(start))

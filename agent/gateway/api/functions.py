@@ -1,0 +1,144 @@
+"""Functions as the `slimfn` command sees them: whole, by name, and with their replicas."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import trio
+from msgspec import Struct
+
+from agent import __version__
+from agent.catalog.catalog import Catalog
+from agent.catalog.contents import NotFound
+from agent.catalog.deployment import Deployment, deploy
+from agent.dispatch.function import Function
+from agent.errors import suggestion
+from agent.functions.spec import FunctionSpec
+from agent.gateway.api.endpoints import ApiRequest, Endpoint
+from agent.gateway.api.views import Page, trigger_url
+from agent.http.messages import pieces_of
+from agent.registry import Registry
+from agent.settings import Settings
+from agent.storage.database import StorageUnavailable
+from agent.storage.uploads import Uploads
+
+
+class AgentInfo(Struct):
+    version: str
+    runtime: str
+    base_image: str | None
+
+
+class Upload(Struct):
+    image: str
+
+
+class ReplicaView(Struct):
+    name: str
+    running_calls: int
+    served_calls: int
+
+
+class FunctionView(Struct, kw_only=True):
+    name: str
+    app: str
+    id: str
+    origin: Literal["deployed", "served"]
+    runs_as: Literal["process", "container"]
+    image: str | None
+    folder: str | None
+    url: str
+    invoke_url: str
+    triggers: dict[str, str]
+    memory: int
+    timeout: float
+    min_replicas: int
+    max_replicas: int
+    config: dict[str, str]
+    annotations: dict[str, Any]
+    replicas: list[ReplicaView]
+    starting_replicas: int
+    waiting_calls: int
+    last_start_failure: str | None
+
+
+def named_function(registry: Registry, name: str) -> Function:
+    if (function := registry.by_name(name)) is None:
+        known = {name for f in registry for name in (registry.name_of(f), f.spec.qualified_name)}
+        raise NotFound(f"no function is named {name[:200]!r}.{suggestion(name[:200], known)}")
+    return function
+
+
+class FunctionApi:
+    def __init__(
+        self,
+        catalog: Catalog,
+        registry: Registry,
+        uploads: Uploads,
+        settings: Settings,
+        uses_containers: Callable[[FunctionSpec], bool],
+    ) -> None:
+        self._catalog = catalog
+        self._registry = registry
+        self._uploads = uploads
+        self._settings = settings
+        self._uses_containers = uses_containers
+
+    def endpoints(self) -> Iterator[Endpoint]:
+        yield Endpoint("GET", "/v2/agent", "How the agent runs source", self._agent, reply=AgentInfo)
+        yield Endpoint("GET", "/v2/functions", "List all functions", self._list, reply=Page[FunctionView])
+        yield Endpoint("GET", "/v2/functions/{name}", "Get one by its name", self._get, reply=FunctionView)
+        summary = "Create or update a function, with its app and triggers, in one step"
+        yield Endpoint("POST", "/v2/deployments", summary, self._deploy, Deployment, FunctionView)
+        summary = "Upload source as a gzipped tar; the reply names it for use as an image"
+        yield Endpoint("POST", "/v2/sources", summary, self._upload, "application/gzip", Upload)
+
+    async def _agent(self, request: ApiRequest) -> AgentInfo:
+        return AgentInfo(__version__, self._settings.runtime, self._settings.base_image)
+
+    async def _list(self, request: ApiRequest) -> Page[FunctionView]:
+        views = [self._view(function, request.base_url) for function in self._registry]
+        return Page(sorted(views, key=lambda view: (view.app, view.name)))
+
+    async def _get(self, request: ApiRequest) -> FunctionView:
+        return self._view(named_function(self._registry, request.parameters["name"]), request.base_url)
+
+    async def _deploy(self, request: ApiRequest) -> FunctionView:
+        wanted = await request.json(Deployment)
+        function = self._registry.by_id((await self._catalog.change(lambda now: deploy(now, wanted))).id)
+        assert function
+        return self._view(function, request.base_url)
+
+    async def _upload(self, request: ApiRequest) -> Upload:
+        try:
+            scratch = await trio.to_thread.run_sync(self._uploads.scratch_file)
+            async with trio.wrap_file(scratch) as archive:
+                async for piece in pieces_of(request.exchange.body):
+                    await archive.write(piece)
+                return Upload(await trio.to_thread.run_sync(self._uploads.add, scratch))
+        except OSError as error:
+            raise StorageUnavailable(f"the source cannot be stored: {error.strerror}") from error
+
+    def _view(self, function: Function, base_url: str) -> FunctionView:
+        spec, fleet = function.spec, self._registry.fleet_of(function)
+        return FunctionView(
+            name=spec.fn.name,
+            app=spec.app.name,
+            id=spec.fn.id,
+            origin="served" if self._catalog.is_served(spec.fn.id) else "deployed",
+            runs_as="container" if self._uses_containers(spec) else "process",
+            image=None if spec.source else spec.fn.image,
+            folder=str(spec.source.folder) if spec.source else None,
+            url=f"{base_url}/function/{self._registry.name_of(function)}",
+            invoke_url=f"{base_url}/invoke/{spec.fn.id}",
+            triggers={trigger.name: trigger_url(base_url, spec.app, trigger) for trigger in spec.triggers},
+            memory=spec.fn.memory,
+            timeout=spec.clocks().run,
+            min_replicas=spec.bounds.minimum,
+            max_replicas=spec.bounds.maximum,
+            config=spec.app.config | spec.fn.config,
+            annotations=spec.app.annotations | spec.fn.annotations,
+            replicas=[ReplicaView(m.replica.name, m.active, m.served) for m in function.pool.members],
+            starting_replicas=fleet.starting,
+            waiting_calls=function.pool.statistics().waiting,
+            last_start_failure=fleet.failure,
+        )

@@ -1,0 +1,99 @@
+"""The latest lines about each function, kept in memory for `slimfn logs`."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import takewhile
+
+import trio
+from msgspec import Struct
+
+_LINE_OVERHEAD = 250  # roughly what Python needs for a line, beyond its text
+
+
+class Line(Struct, frozen=True):
+    number: int
+    time: float
+    level: str
+    function: str
+    call_id: str | None
+    message: str
+
+
+class Logbook(logging.Handler):
+    """When it is full, the function that takes the most room loses its oldest lines."""
+
+    def __init__(self, max_size: int) -> None:
+        super().__init__(logging.INFO)
+        self.ended = False
+        self._max_size = max_size
+        self._lines: dict[str, deque[Line]] = {}
+        self._sizes: dict[str, int] = {}
+        self._size = self._last_number = 0
+        self._guard = threading.Lock()  # builds log from threads
+        self._token = trio.lowlevel.current_trio_token()
+        self._news: trio.Event | None = None
+
+    @contextmanager
+    def recording(self, logger: logging.Logger) -> Iterator["Logbook"]:
+        logger.addHandler(self)
+        try:
+            yield self
+        finally:
+            logger.removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not (function := getattr(record, "function", None)):
+            return
+        with self._guard:
+            self._last_number += 1
+            call_id, level = getattr(record, "call_id", None), record.levelname.lower()
+            line = Line(self._last_number, record.created, level, function, call_id, record.getMessage())
+            self._lines.setdefault(function, deque()).append(line)
+            self._count(line, +1)
+            while self._size > self._max_size:
+                self._make_room()
+        self._wake_readers()
+
+    def read(self, after: int, function: str | None, call_id: str | None) -> tuple[list[Line], int]:
+        """The matching lines that follow line number `after`, and the number to ask with next."""
+        with self._guard:
+            books = [self._lines.get(function, deque())] if function else self._lines.values()
+            lines = [
+                line
+                for book in books
+                for line in takewhile(lambda line: line.number > after, reversed(book))
+                if call_id in (None, line.call_id)
+            ]
+            return sorted(lines, key=lambda line: line.number), self._last_number
+
+    async def wait_for_lines(self, after: int) -> None:
+        news = self._news = self._news or trio.Event()
+        if self._last_number <= after and not self.ended:
+            await news.wait()
+
+    def end(self) -> None:
+        """Let those who follow it go, so that they do not hold up the agent's stop."""
+        self.ended = True
+        self._wake_readers()
+
+    def _wake_readers(self) -> None:
+        if news := self._news:
+            self._news = None
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(news.set)
+
+    def _count(self, line: Line, sign: int) -> None:
+        size = sign * (len(line.message) + _LINE_OVERHEAD)
+        self._size += size
+        self._sizes[line.function] = self._sizes.get(line.function, 0) + size
+
+    def _make_room(self) -> None:
+        function = max(self._sizes, key=self._sizes.__getitem__)
+        book = self._lines[function]
+        for _ in range(len(book) // 10 + 1):  # several, so that the search above is rare
+            self._count(book.popleft(), -1)
+        if not book:
+            del self._lines[function], self._sizes[function]

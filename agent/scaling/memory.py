@@ -1,0 +1,67 @@
+"""The machine's memory budget. Each replica reserves its function's `memory` for as long as it exists."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+
+import trio
+
+from agent.dispatch.function import Function
+from agent.dispatch.pool import Member
+from agent.settings import MIB
+
+# Two busy functions would otherwise take a replica from each other between any two calls.
+_LEAST_IDLE = 1
+
+
+def machine_budget() -> int:
+    """Megabytes: nine tenths of the machine's memory."""
+    with suppress(ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 9 // 10 // MIB
+    return 4096
+
+
+class MemoryBudget:
+    def __init__(self, megabytes: int) -> None:
+        self.megabytes = megabytes
+        self.functions: set[Function] = set()
+        self._reserved = 0
+        self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
+
+    def reserve(self, function: Function, *, urgent: bool) -> bool:
+        """Reserve room for a replica; or else evict others, if that will make room, and return False.
+
+        It is `urgent` if the function has no replica at all. Then even busy ones may be told to
+        leave, once their calls have ended.
+        """
+        needed = function.spec.fn.memory
+        missing = self._reserved + needed - self.megabytes
+        if missing <= 0:
+            self._reserved += needed
+            return True
+        missing -= sum(self._leaving.values())
+        chosen = []
+        for owner, member in self._candidates(function, urgent) if missing > 0 else ():
+            chosen.append((owner, member))
+            missing -= owner.spec.fn.memory
+            if missing <= 0:
+                for owner, member in chosen:
+                    self._leaving[member.replica] = owner.spec.fn.memory
+                    owner.pool.retire(member)
+                break
+        return False
+
+    def release(self, megabytes: int, replica: object) -> None:
+        self._reserved -= megabytes
+        self._leaving.pop(replica, None)
+
+    def _candidates(self, asker: Function, urgent: bool) -> Iterator[tuple[Function, Member]]:
+        """The longest idle first. No function goes below its minimum, or loses its last busy replica."""
+        idle_before = trio.current_time() - (0 if urgent else _LEAST_IDLE)
+        left = {function: len(function.pool.members) for function in self.functions if function is not asker}
+        members = [(function, member) for function in left for member in function.pool.members]
+        for function, member in sorted(members, key=lambda pair: (pair[1].active, pair[1].idle_since)):
+            may_go = urgent and left[function] > 1 if member.active else member.idle_since <= idle_before
+            if may_go and left[function] > function.spec.bounds.minimum:
+                left[function] -= 1
+                yield function, member

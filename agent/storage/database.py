@@ -1,0 +1,25 @@
+"""What the agent needs of a database. The SQL that is sent through it keeps to what engines share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+Row = tuple[Any, ...]
+
+
+class StorageUnavailable(Exception):
+    """Nothing was stored, through no fault of the request: the disk is full, say."""
+
+
+class Transaction(Protocol):
+    def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
+        """Run one statement, with `?` for each parameter. This blocks."""
+
+
+class Database(Protocol):
+    async def transact(self, work: Callable[[Transaction], T]) -> T:
+        """Run `work` off the event loop, all or nothing, and return once its changes are on disk.
+
+        Cancellation waits for the outcome. `work` may be run again, so it changes nothing else.
+        """

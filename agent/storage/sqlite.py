@@ -1,0 +1,148 @@
+"""The database of a single agent: one SQLite file, used by one thread at a time.
+
+Work that arrives during a commit shares the next one, so that many callers pay for one fsync.
+"""
+
+import os
+import sqlite3
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic
+
+import trio
+
+from agent.errors import UserError
+from agent.storage import migrations
+from agent.storage.database import Row, StorageUnavailable, T, Transaction
+from agent.tasks import Alarm, plain_nursery
+
+_JOBS_PER_COMMIT = 256
+_TROUBLES = ("FULL", "IOERR", "BUSY", "LOCKED", "READONLY", "CANTOPEN", "CORRUPT", "NOTADB", "NOMEM")
+
+
+@dataclass(slots=True)
+class _Job(Generic[T]):
+    work: Callable[[Transaction], T]
+    done: trio.Event = field(default_factory=trio.Event)
+    result: T = field(init=False)
+    error: Exception | None = None
+
+
+class SqliteDatabase:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self._jobs: deque[_Job[Any]] = deque()  # each has a task waiting, which bounds them
+        self._alarm = Alarm()
+        self._closed = False
+
+    async def transact(self, work: Callable[[Transaction], T]) -> T:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        if self._closed:
+            raise StorageUnavailable("the agent is stopping")
+        self._jobs.append(job := _Job(work))
+        self._alarm.ring()
+        with trio.CancelScope(shield=True):
+            await job.done.wait()
+        if job.error:
+            raise job.error
+        return job.result
+
+    def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
+        return self._connection.execute(sql, parameters).fetchall()
+
+    async def run(self) -> None:
+        """Commit until closed. Nothing cancels this, as a job's owner could then wait for ever."""
+        own_thread = trio.CapacityLimiter(1)  # so that a commit never queues behind other blocking work
+        with trio.CancelScope(shield=True):
+            while self._jobs or not self._closed:
+                if not self._jobs:
+                    await self._alarm.wait()
+                    continue
+                batch = [self._jobs.popleft() for _ in range(min(len(self._jobs), _JOBS_PER_COMMIT))]
+                await trio.to_thread.run_sync(self._commit, batch, limiter=own_thread)
+                for job in batch:
+                    job.done.set()
+
+    def close(self) -> None:
+        self._closed = True
+        self._alarm.ring()
+
+    def _commit(self, batch: list[_Job[Any]]) -> None:
+        try:
+            with _troubles_named(), self._connection:
+                self._connection.execute("BEGIN")
+                for job in batch:
+                    job.result = job.work(self)
+        except Exception as error:
+            if len(batch) == 1:
+                batch[0].error = error
+                return
+            for job in batch:  # one job's failure is not the others'
+                self._commit([job])
+
+
+@asynccontextmanager
+async def open_sqlite(path: Path) -> AsyncIterator[SqliteDatabase]:
+    with closing(await trio.to_thread.run_sync(_connect, path)) as connection:
+        database = SqliteDatabase(connection)
+        async with plain_nursery() as nursery:
+            nursery.start_soon(database.run)
+            try:
+                yield database
+            finally:
+                database.close()
+
+
+def check_schema(path: Path) -> int:
+    """The version of a database that we could open, found without changing it. This blocks."""
+    with _opening(path), closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
+        version: int = reader.execute("PRAGMA user_version").fetchone()[0]
+    migrations.statements_after(version, str(path))
+    return version
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    with _opening(path):
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))  # it holds functions' config
+        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        try:
+            _migrate(connection, path)
+        except BaseException:
+            connection.close()
+            raise
+    return connection
+
+
+def _migrate(connection: sqlite3.Connection, path: Path) -> None:
+    version = connection.execute("PRAGMA user_version").fetchone()[0]
+    statements = migrations.statements_after(version, str(path))
+    # fullfsync is for macOS, where a plain fsync leaves the data in the drive's cache.
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON"):
+        connection.execute(f"PRAGMA {pragma}")
+    if statements:
+        with connection:
+            for statement in ("BEGIN", *statements, f"PRAGMA user_version = {len(migrations.STEPS)}"):
+                connection.execute(statement)
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        advice = "Restore it from a backup, or use another --data-dir."
+        raise UserError(f"cannot open the database {path}: {error}. {advice}") from error
+
+
+@contextmanager
+def _troubles_named() -> Iterator[None]:
+    """Tell the machine's troubles from mistakes in our own SQL."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").startswith(_TROUBLES):
+            raise StorageUnavailable(f"the database cannot be used: {error}") from error
+        raise
