@@ -30,3 +30,10 @@ def engine():
 def runtime(request):
     """Runs a test once for each runtime. Its value is the options that select it, for `serve`."""
     return request.getfixturevalue("engine").serve_options if request.param == "docker" else ()
+
+
+@pytest.fixture
+def beside_engine(engine):
+    """The `engine`, for a test that needs its network. Agents started in the test listen there."""
+    with engine.network():
+        yield engine

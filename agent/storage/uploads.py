@@ -1,5 +1,6 @@
 """Functions' source, as uploaded: one folder for each archive, named by its digest. This blocks."""
 
+import errno
 import gzip
 import hashlib
 import os
@@ -78,6 +79,8 @@ class Uploads:
                         bounds = f"{_MAX_FILES} files or {self._max_size} bytes (--max-body)"
                         raise UserError(f"the archive unpacks to more than {bounds}")
                     _extract(tar, entry, folder)
+                assert tar.fileobj
+                tar.fileobj.read(_MAX_HEADER)  # the padding, after which gzip verifies its checksum
         except (tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError, RecursionError) as error:
             raise UserError(f"the body is not a whole gzipped tar archive: {error}") from error
         for path in (*folder.rglob("*"), folder):
@@ -108,7 +111,9 @@ def _extract(tar: tarfile.TarFile, entry: tarfile.TarInfo, folder: Path) -> None
             path.chmod(0o755 if entry.mode & 0o100 else 0o644)
     except (FileExistsError, NotADirectoryError, IsADirectoryError) as error:
         raise UserError(f"the archive has two entries for {shown}") from error
-    except ValueError as error:
+    except (ValueError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.ENAMETOOLONG:
+            raise
         raise UserError(f"the archive's entry {shown} is not a valid file name") from error
 
 

@@ -7,13 +7,14 @@ from integration.harness.folders import (
     PROBE,
     RAW_SERVER,
     REPOSITORY,
+    WEB_SERVER,
     unique,
     write_function,
     write_raw_server,
 )
 from integration.harness.raw_http import RawConnection
 from integration.harness.requirements import require_command, unavailable
-from integration.harness.waiting import is_running, wait_until
+from integration.harness.waiting import free_port, is_listening, is_running, wait_until
 
 __all__ = [
     "EXAMPLES",
@@ -22,7 +23,10 @@ __all__ = [
     "REPOSITORY",
     "Agent",
     "Engine",
+    "WEB_SERVER",
     "RawConnection",
+    "free_port",
+    "is_listening",
     "is_running",
     "require_command",
     "run_slimfn",

@@ -23,10 +23,11 @@ def environment(extra):
     return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
 
 
-def run_slimfn(*arguments, env=None):
-    """Run a command that ends by itself."""
+def run_slimfn(*arguments, env=None, input="", **options):
+    """Run a command that ends by itself. Its output is text, or bytes if `input` is."""
     command = [SLIMFN, *map(str, arguments)]
-    return subprocess.run(command, env=environment(env), capture_output=True, text=True, timeout=PATIENCE)
+    options |= {"input": input, "text": isinstance(input, str), "capture_output": True}
+    return subprocess.run(command, env=environment(env), timeout=2 * PATIENCE, **options)
 
 
 class Agent:
@@ -98,6 +99,24 @@ class Agent:
     def call(self, target, method="POST", **options):
         """Request /function/TARGET. The options are httpx's."""
         return self.http.request(method, f"/function/{target}", **options)
+
+    @property
+    def token(self):
+        return (self.data_dir / "token").read_text().strip()
+
+    def api(self, method, path, body=None, status=200, **options):
+        """Request /v2/PATH with the token, check the status, and return the JSON."""
+        headers = {"Authorization": f"Bearer {self.token}"}
+        response = self.http.request(method, f"/v2/{path}", json=body, headers=headers, **options)
+        assert response.status_code == status, response.text
+        return response.json() if response.content else None
+
+    def cli(self, *arguments, env=None, fails=False, **options):
+        """Run a command that finds this agent by its data folder, and check how it ends."""
+        result = run_slimfn(*arguments, env={"SLIMFN_DATA_DIR": str(self.data_dir), **(env or {})}, **options)
+        assert (result.returncode != 0) == fails, result.stderr
+        assert "Traceback" not in str(result.stderr)
+        return result
 
     def start_call(self, target, method="POST", **options):
         """Like `call`, but return a future at once."""

@@ -1,6 +1,8 @@
 """The Docker engine that DOCKER_HOST names, and the base image that SLIMFN_TEST_IMAGE names."""
 
+import ctypes
 import os
+from contextlib import contextmanager
 
 import docker
 
@@ -30,6 +32,19 @@ class Engine:
         self._built.append(tag)
         return tag
 
+    @contextmanager
+    def network(self):
+        """Put this thread, and what it starts, where containers' addresses can be reached."""
+        if not (namespace := os.environ.get("SLIMFN_TEST_NETNS")):
+            yield
+            return
+        with open("/proc/thread-self/ns/net") as home, open(namespace) as engines:
+            _enter(engines)
+            try:
+                yield
+            finally:
+                _enter(home)
+
     def containers(self, name, app="default"):
         """A function's containers, running or not, whichever agent made them. Use a `unique` name."""
         filters = {"label": f"slimfn.function={name}.{app}"}
@@ -39,3 +54,8 @@ class Engine:
         for tag in self._built:
             self.client.images.remove(tag, force=True)
         self.client.close()
+
+
+def _enter(namespace):
+    if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), 0):  # os.setns needs Python 3.12
+        unavailable(f"cannot enter the engine's network: {os.strerror(ctypes.get_errno())}")

@@ -13,6 +13,7 @@ PROGRAMS = REPOSITORY / "integration" / "programs"
 
 PROBE = (PROGRAMS / "probe.py").read_text()
 RAW_SERVER = (PROGRAMS / "raw_server.py").read_text()
+WEB_SERVER = (PROGRAMS / "web_server.py").read_text()
 
 
 def write_function(folder, code=PROBE, *, files=None, **func_yaml):

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,6 +18,13 @@ def python_package(requirement, python=OUR_PYTHON):
     """A folder for PYTHONPATH, with scripts in bin/. Use `python -S`, to hide our packages of that name."""
     pip = [sys.executable, "-m", "pip", "install", "--only-binary=:all:", "--python-version", python]
     return _install(f"python{python}-{requirement}", [*pip, requirement, "--target"])
+
+
+def wheels(*requirements, python=OUR_PYTHON):
+    """A folder from which pip can install these with no network."""
+    pip = [sys.executable, "-m", "pip", "download", "--only-binary=:all:", "--python-version", python]
+    name = f"wheels{python}-{zlib.crc32(repr(requirements).encode())}"
+    return _install(name, [*pip, *requirements, "--dest"])
 
 
 def node_package(specifier):

@@ -1,5 +1,6 @@
 """Waiting for conditions, where a fixed sleep would be either slow or flaky."""
 
+import socket
 import subprocess
 import time
 
@@ -21,3 +22,13 @@ def is_running(pid):
     """Whether a process exists. A zombie counts as ended: reaping orphans is up to init."""
     state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
     return state.strip()[:1] not in ("", "Z")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

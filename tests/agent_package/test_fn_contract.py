@@ -21,11 +21,11 @@ def test_an_http_call_wraps_every_header_but_the_content_type():
     headers = pairs("Foo: 2", "content-type: a/b", "Foo: 3", "Fn-Intent: x", "Fn-Slim-Path: /x")
     call = make_call(b"body", id="ID", method=b"PUT", path=b"/a%2Fb", params=b"n=1", headers=headers)
     expected = pairs(
+        "Fn-Slim-Params: n=1",
         "Fn-Intent: httprequest",
         "Fn-Http-Method: PUT",
         "Fn-Http-Request-Url: http://host/function/f",
         "Fn-Slim-Path: /a%2Fb",
-        "Fn-Slim-Params: n=1",
         "Fn-Http-H-Foo: 2",
         "content-type: a/b",
         "Fn-Http-H-Foo: 3",

@@ -30,13 +30,12 @@ def container_config(
     host = {
         **socket_mount,
         "Binds": [*socket_mount.get("Binds", ()), *spec.options.volumes],
+        "Tmpfs": {"/tmp": f"size={spec.tmp_size}m,mode=1777"},
         "Init": True,
         "LogConfig": _logging(spec),
         **_resource_limits(spec, engine),
         **(_hardening(spec, engine) if spec.options.hardened else {}),
     }
-    if not any(volume.split(":")[1].rstrip("/") == "/tmp" for volume in spec.options.volumes):
-        host["Tmpfs"] = {"/tmp": f"size={spec.tmp_size}m,mode=1777"}
     if networks:
         host["NetworkMode"] = networks[0]  # older engines take only one before the container exists
     return {
