@@ -80,7 +80,7 @@ class Logbook(logging.Handler):
         self._wake_readers()
 
     def _wake_readers(self) -> None:
-        if news := self._news:
+        if (news := self._news) is not None:
             self._news = None
             with suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(news.set)

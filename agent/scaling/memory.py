@@ -12,6 +12,7 @@ from agent.settings import MIB
 
 # Two busy functions would otherwise take a replica from each other between any two calls.
 _LEAST_IDLE = 1
+_CLAIM_SECONDS = 2  # a function that still wants room asks again sooner than this
 
 
 def machine_budget() -> int:
@@ -27,18 +28,23 @@ class MemoryBudget:
         self.functions: set[Function] = set()
         self._reserved = 0
         self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
+        self._claims: dict[Function, float] = {}  # of functions with no replica, and until when
 
     def reserve(self, function: Function, *, urgent: bool) -> bool:
         """Reserve room for a replica; or else evict others, if that will make room, and return False.
 
         It is `urgent` if the function has no replica at all. Then even busy ones may be told to
-        leave, once their calls have ended.
+        leave, once their calls have ended, and the room that they leave is kept for it.
         """
-        needed = function.spec.fn.memory
-        missing = self._reserved + needed - self.megabytes
+        now, needed = trio.current_time(), function.spec.fn.memory
+        self._claims = {f: until for f, until in self._claims.items() if until > now and f is not function}
+        claimed = 0 if urgent else sum(claimant.spec.fn.memory for claimant in self._claims)
+        missing = self._reserved + claimed + needed - self.megabytes
         if missing <= 0:
             self._reserved += needed
             return True
+        if urgent and needed <= self.megabytes:
+            self._claims[function] = now + _CLAIM_SECONDS
         missing -= sum(self._leaving.values())
         chosen = []
         for owner, member in self._candidates(function, urgent) if missing > 0 else ():
