@@ -17,7 +17,13 @@ HANDLER = (
 )
 
 
-def test_a_functions_whole_life(serve, beside_engine, tmp_path):
+@pytest.fixture(scope="module")
+def official_fdk():
+    """Installed before the test enters the engine's network, from which no registry can be reached."""
+    return peers.python_package(PYTHON_FDK)
+
+
+def test_a_functions_whole_life(official_fdk, serve, beside_engine, tmp_path):
     agent, name = serve(), unique("greet")
     folder = tmp_path / name
 
@@ -51,7 +57,7 @@ def test_a_functions_whole_life(serve, beside_engine, tmp_path):
         triggers=[{"name": "web", "type": "http", "source": "/greet"}],
         annotations={"slimfn/max_replicas": 2},
     )
-    shutil.copytree(peers.python_package(PYTHON_FDK), folder / "python")
+    shutil.copytree(official_fdk, folder / "python")
 
     fn("list", "apps", token="", fails=True)
     fn("create", "app", "shop", "--config", "A=app")
