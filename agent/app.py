@@ -17,12 +17,21 @@ from agent.gateway.api.fn_objects import fn_endpoints
 from agent.gateway.api.functions import FunctionApi
 from agent.gateway.api.logs import log_endpoints
 from agent.gateway.api.openapi import with_description
+from agent.gateway.api.queue import QueueApi
 from agent.gateway.calls import CallRoutes
-from agent.gateway.router import Router
+from agent.gateway.cors import with_cors
+from agent.gateway.events import EventRoutes
+from agent.gateway.queued import QueueRoutes
+from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
+from agent.gateway.targets import Targets
 from agent.http.server import Server, listen
+from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
 from agent.logbook import Logbook
+from agent.queue.cron import CronTriggers
+from agent.queue.ledger import Ledger
+from agent.queue.service import Queue
 from agent.registry import Registry
 from agent.runtimes.local import open_local_replicas
 from agent.scaling.memory import MemoryBudget, machine_budget
@@ -51,30 +60,48 @@ async def serve(settings: Settings) -> None:
         data = stack.enter_context(claim(settings.data_dir))
         database = await stack.enter_async_context(open_sqlite(data.database))
         logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
-        replicas = await stack.enter_async_context(open_local_replicas(settings, data))
+        doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
+        replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
         signals = stack.enter_context(trio.open_signal_receiver(*_stop_signals()))
         services = await stack.enter_async_context(plain_nursery())
 
+        ledger = Ledger(database)
+        queue = Queue(services, ledger, limits)
+        await queue.open()
+        cron = CronTriggers(queue, ledger, limits.cron_catch_up)
+        services.start_soon(cron.run)
+
         budget = MemoryBudget(settings.max_memory or machine_budget())
         registry = Registry(services, replicas.prepare, limits.max_waiting, budget)
+        registry.followers += [queue.offer, cron.offer]
         uploads = Uploads(data.uploads, limits.max_body)
         catalog = Catalog(database, uploads, replicas.containers.image_version, registry.offer)
         await catalog.open(specs)
         if settings.watch:
             await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
 
-        access = Access(settings.token or data.token(), no_auth=settings.no_auth)
+        access = Access(settings.token or data.token(), replicas.insiders, no_auth=settings.no_auth)
+        targets = Targets(registry, access)
+        queued = QueueRoutes(targets, registry, queue, limits.max_result)
+        calls = CallRoutes(targets, queued).routes() | queued.routes()
+        calls |= EventRoutes(targets, access, queue, data.path).routes()
         endpoints = [
-            *fn_endpoints(catalog),
+            *fn_endpoints(catalog, queue),
             *FunctionApi(catalog, registry, uploads, settings, replicas.uses_containers).endpoints(),
+            *QueueApi(queue, registry).endpoints(),
             *log_endpoints(logbook, registry),
         ]
-        routes = CallRoutes(registry, access).routes() | StatusRoutes(registry).routes()
-        routes["v2"] = Api(with_description(endpoints), access, settings.public_url)
+        routes: dict[str, Route] = {
+            **with_cors(calls | StatusRoutes(targets, registry).routes(), settings.cors_origins),
+            "v2": Api(with_description(endpoints), access, settings.public_url),
+        }
         server = Server(Router(routes), limits)
+        # This one outlasts the drain, since a running call may need another function to finish.
+        services.start_soon(doors.serve, Server(Router(calls), limits))
 
         def drain() -> None:
             server.drain()
+            queue.drain()
             logbook.end()
 
         stack.enter_context(data.advertising(url))
@@ -83,6 +110,7 @@ async def serve(settings: Settings) -> None:
         with trio.CancelScope() as serving:
             async with beside(lambda: _drain_on_signal(signals, drain, serving, limits.drain_timeout)):
                 await server.run(listeners)
+                await queue.wait_drained()
         services.cancel_scope.cancel()
 
 

@@ -2,7 +2,6 @@
 
 import shlex
 from collections.abc import Callable, Iterator
-from urllib.parse import quote
 
 from agent import __version__
 from agent.functions.spec import FunctionSpec
@@ -22,7 +21,7 @@ def banner(url: str, registry: Registry, uses_containers: Callable[[FunctionSpec
     for name, spec in functions.items():
         yield f"  {name:{width}}  {url}/function/{name}"
         for trigger in spec.triggers:
-            yield f"  {'':{width}}  {url}/t/{quote(spec.app.name)}{trigger.source}"
+            yield f"  {'':{width}}  {trigger.address(url, spec.app)}"
         yield f"  {'':{width}}  {url}/invoke/{spec.fn.id}"
     if not all(map(uses_containers, functions.values())):
         yield "Functions run as processes of your user, with no isolation. --runtime docker isolates them."

@@ -1,4 +1,4 @@
-"""Identifiers in Fn's shape: 26 characters of Crockford's base 32."""
+"""Identifiers: Fn's, which are 26 characters of Crockford's base 32, and SlimFaas's, which are UUIDs."""
 
 import hashlib
 import os
@@ -20,3 +20,10 @@ def new_id() -> str:
 def stable_id(*names: str) -> str:
     """The same id for the same names, in every run."""
     return _encode(int.from_bytes(hashlib.sha256("\0".join(names).encode()).digest()[:16]))
+
+
+def new_uuid() -> str:
+    """Of version 7: its time keeps an index compact, and its 74 random bits cannot be guessed."""
+    time_part, noise = f"{time.time_ns() // 1_000_000:012x}", os.urandom(10).hex()
+    variant = "89ab"[int(noise[3], 16) % 4]
+    return f"{time_part[:8]}-{time_part[8:]}-7{noise[:3]}-{variant}{noise[4:7]}-{noise[8:]}"

@@ -1,6 +1,6 @@
 """The functions that can be called right now, found by id, by name or by trigger."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import trio
 
@@ -24,6 +24,8 @@ class Registry:
         self._fleets: dict[str, Fleet] = {}
         self._names: dict[str, Function] = {}
         self._routes: dict[str, Routes[Function]] = {}
+        self._subscribers: dict[str, list[Function]] = {}
+        self.followers: list[Callable[[list[Function]], None]] = []  # told of all functions at each change
 
     def __iter__(self) -> Iterator[Function]:
         return iter(self._functions.values())
@@ -37,6 +39,9 @@ class Registry:
     def by_trigger(self, app: str, path: bytes) -> Match[Function] | None:
         routes = self._routes.get(app)
         return routes.match(path) if routes else None
+
+    def by_event(self, event: str) -> list[Function]:
+        return self._subscribers.get(event, [])
 
     def name_of(self, function: Function) -> str:
         """Its shortest name on SlimFaas's routes."""
@@ -60,12 +65,16 @@ class Registry:
             elif spec != function.spec:
                 self._fleets[fn_id].update(spec)
         self._index()
+        for follow in self.followers:
+            follow(list(self))
 
     def _index(self) -> None:
         self._names = {function.spec.qualified_name: function for function in self}
-        self._routes = {}
+        self._routes, self._subscribers = {}, {}
         for function in self:
             spec = function.spec
             self._names.setdefault(spec.fn.name, function)
-            for trigger in spec.triggers:
+            for event in {subscription.event for subscription in spec.slimfaas.subscribe_events}:
+                self._subscribers.setdefault(event, []).append(function)
+            for trigger in spec.triggers_of("http"):
                 self._routes.setdefault(spec.app.name, Routes()).add(trigger.source, function)

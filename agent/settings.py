@@ -25,6 +25,11 @@ class Limits:
     max_config_file: int = MIB
     max_waiting: int = 1024
     max_connections: int = 4096
+    max_queue: int = 4096 * MIB
+    max_result: int = MIB
+    max_results: int = 256 * MIB
+    result_ttl: float = 24 * 60 * 60
+    cron_catch_up: float = 60 * 60
     client_timeout: float = 60
     start_timeout: float = 60
     prepare_timeout: float = 600
@@ -36,6 +41,7 @@ class Settings:
     paths: tuple[Path, ...] = ()
     host: str = "127.0.0.1"
     port: int = 8080
+    replica_port: int = 0
     data_dir: Path = field(default_factory=default_data_dir)
     runtime: str = "process"
     base_image: str | None = None
@@ -46,5 +52,6 @@ class Settings:
     token: str | None = field(default=None, repr=False)
     no_auth: bool = False
     public_url: str | None = None
+    cors_origins: tuple[str, ...] = ()
     watch: bool = False
     limits: Limits = Limits()

@@ -3,8 +3,13 @@
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import trio
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @asynccontextmanager
@@ -54,3 +59,42 @@ class Alarm:
                 await trio.sleep_forever()
         finally:
             self._scope, self._deadline = None, math.inf
+
+
+@dataclass(slots=True)
+class _Batch(Generic[T, R]):
+    items: list[T] = field(default_factory=list)
+    done: trio.Event = field(default_factory=trio.Event)
+    outcome: list[R] | Exception = field(default_factory=list)
+
+
+class Batches(Generic[T, R]):
+    """Work that costs less in bulk. What is submitted while one batch runs shares the next."""
+
+    def __init__(self, work: Callable[[list[T]], Awaitable[list[R]]], most: int) -> None:
+        self._work = work
+        self._most = most
+        self._turn = trio.Lock()
+        self._open: _Batch[T, R] | None = None
+
+    async def submit(self, item: T) -> R:
+        """Cancellation waits for the outcome, since the others in the batch go on."""
+        if self._open is None or len(self._open.items) == self._most:
+            self._open = _Batch()
+        batch, place = self._open, len(self._open.items)
+        batch.items.append(item)
+        with trio.CancelScope(shield=True):
+            await (batch.done.wait() if place else self._run(batch))
+        if isinstance(batch.outcome, Exception):
+            raise batch.outcome
+        return batch.outcome[place]
+
+    async def _run(self, batch: _Batch[T, R]) -> None:
+        async with self._turn:
+            if self._open is batch:
+                self._open = None
+            try:
+                batch.outcome = await self._work(batch.items)
+            except Exception as error:
+                batch.outcome = error
+            batch.done.set()

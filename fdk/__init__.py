@@ -4,9 +4,9 @@
     def hello(request: fdk.Request) -> dict:
         return {"hello": request.query.get("name", "world")}
 
-`fdk.api` holds that interface, `fdk.testing` calls it, and `fdk.server` serves it. The modules
-named in `_OFFICIAL_MODULES` are those of Fn's own Python package, at its import paths; they and
-`fdk.official` load only for code that uses them.
+`fdk.api` holds that interface, `fdk.testing` calls it, `fdk.server` serves it, and `fdk.agent`
+calls other functions. The modules named in `_OFFICIAL_MODULES` are those of Fn's own Python package,
+at its import paths; they and `fdk.official` load only for code that uses them.
 """
 
 import sys
@@ -45,13 +45,14 @@ _OFFICIAL_MODULES = frozenset(
 
 TYPE_CHECKING = False  # spares every cold start the import of `typing`
 if TYPE_CHECKING:
+    from fdk import agent as agent
     from fdk import testing as testing
     from fdk.official.launch import handle as handle
     from fdk.official.launch import start as start
 else:
 
     def __getattr__(name: str) -> object:
-        if name in _OFFICIAL_MODULES or name == "testing":
+        if name in _OFFICIAL_MODULES or name in ("agent", "testing"):
             __import__(f"fdk.{name}")
             return sys.modules[f"fdk.{name}"]
         if name in ("handle", "start"):

@@ -26,7 +26,18 @@ SLIM_PREFIX = b"Fn-Slim-"
 PATH = b"Fn-Slim-Path"  # what follows the function's name or trigger, still percent-encoded
 DIRECT_URL = b"Fn-Slim-Url"  # the URL of an /invoke call, which Fn does not pass on
 PARAMS = b"Fn-Slim-Params"  # a trigger's parameters, encoded as a query string
+EVENT = b"Fn-Slim-Event"  # the name of the event that a call delivers, percent-encoded
+OCCURRENCE = b"Fn-Slim-Occurrence"  # the time for which a cron trigger made the call
 ERROR = b"Fn-Slim-Error"  # on a failure: one line that is safe to show to the caller
+
+# SlimFaas's, on a queued call. They travel among the caller's headers.
+ELEMENT_ID = b"SlimFaas-Element-Id"
+TRY_NUMBER = b"SlimFaas-Try-Number"
+LAST_TRY = b"Slimfaas-Last-Try"
+
+# Where a replica finds the agent, and the credential that it has if it is trusted.
+URL_VARIABLE = "SLIMFN_URL"
+TOKEN_VARIABLE = "SLIMFN_TOKEN"
 
 # The agent sets this variable to "1". Only then does the FDK use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from agent.errors import UserError
 from agent.functions.model import App, Fn, Record, Trigger, check_app, check_fn, check_trigger
 from agent.functions.options import check_anchored, parse_options
-from agent.functions.routes import parse_source
+from agent.functions.routes import Shape, parse_source
 from agent.functions.slimfaas import parse_slimfaas
 from agent.functions.values import InvalidValue
 
@@ -92,12 +92,15 @@ class Contents:
         self.get(App, trigger.app_id)
         if self.get(Fn, trigger.fn_id).app_id != trigger.app_id:
             raise InvalidValue(("fn_id",), "that function is in another app")
-        shape = parse_source(trigger.source)[0]
         for other in self.all(Trigger, app_id=trigger.app_id):
             if other.id == trigger.id:
                 continue
             if (other.fn_id, other.name) == (trigger.fn_id, trigger.name):
                 raise Conflict(f"a trigger named {trigger.name!r} already exists for this function")
-            if parse_source(other.source)[0] == shape:
+            if other.type == trigger.type == "http" and _shape(other) == _shape(trigger):
                 owner = self.get(Fn, other.fn_id).name
                 raise Conflict(f"a trigger with the source {other.source} already exists, for {owner!r}")
+
+
+def _shape(trigger: Trigger) -> Shape:
+    return parse_source(trigger.source)[0]

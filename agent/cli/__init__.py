@@ -10,6 +10,7 @@ from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
 from agent.cli.init import init
 from agent.cli.invoke import invoke
+from agent.cli.queue import queue
 from agent.cli.serve import serve
 from agent.errors import UserError
 
@@ -29,7 +30,20 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[serve, init, build, deploy, invoke, list_functions, inspect, logs, delete, check, doctor],
+    commands=[
+        serve,
+        init,
+        build,
+        deploy,
+        invoke,
+        list_functions,
+        inspect,
+        logs,
+        delete,
+        queue,
+        check,
+        doctor,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="slimfn")

@@ -2,13 +2,12 @@
 
 import json
 import time
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from agent.cli.options import app_option, function_names, json_option, option, qualified, with_agent
-from agent.cli.output import print_json, print_table, say, say_aside
+from agent.cli.output import counted, print_details, print_json, print_table, say, say_aside
 from agent.errors import UserError, suggestion
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def inspect(agent: "AgentClient", name: str, app: str | None, as_json: bool) -> 
     if as_json:
         print_json(function)
     else:
-        print_table([row for key, value in function.items() for row in _rows(key.replace("_", " "), value)])
+        print_details(function)
 
 
 @click.command()
@@ -115,6 +114,8 @@ def delete(agent: "AgentClient", name: str | None, app: str | None, yes: bool) -
       slimfn delete hello
       slimfn delete --app shop --yes
     """
+    from agent.cli.client import Payload
+
     if name:
         function = agent.function(qualified(name, app))
         path, what = f"/v2/fns/{function['id']}", f"{function['name']} from the app {function['app']}"
@@ -124,8 +125,11 @@ def delete(agent: "AgentClient", name: str | None, app: str | None, yes: bool) -
             click.confirm(f"Delete {what} and all its functions?", abort=True, err=True)
     else:
         raise click.UsageError("Name a function, or an app with --app.")
-    agent.ask("DELETE", path)
+    with agent.open("DELETE", path, Payload()) as response:
+        agent.require_success(response)
     say(f"Deleted {what}.")
+    if count := int(response.getheader("Slimfn-Dead-Letters", 0)):
+        say(f"Kept {counted(count, 'unfinished call')} as dead letters. See `slimfn queue list`.")
 
 
 def _find_app(agent: "AgentClient", name: str) -> Any:
@@ -135,21 +139,6 @@ def _find_app(agent: "AgentClient", name: str) -> Any:
         return found[0]
     known = {function["app"] for function in agent.ask("GET", "/v2/functions")["items"]}
     raise UserError(f"no app is named {name!r}.{suggestion(name, known)}")
-
-
-def _rows(label: str, value: Any) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict):
-        lines = [
-            f"{key}: {item if isinstance(item, str) else json.dumps(item)}" for key, item in value.items()
-        ]
-    elif isinstance(value, list):
-        lines = [", ".join(f"{key.replace('_', ' ')} {item[key]}" for key in item) for item in value] or [
-            "none"
-        ]
-    else:
-        lines = [] if value is None else [f"{value:g}" if isinstance(value, float) else str(value)]
-    for number, line in enumerate(lines):
-        yield "" if number else label, line
 
 
 def _log_line(line: dict[str, Any]) -> str:

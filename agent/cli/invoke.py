@@ -25,6 +25,7 @@ _SIZED_UP_TO = 16 * 1024 * 1024  # some web servers cannot read a chunked body
 @option("--method", "-X", default="POST", metavar="METHOD")
 @option("--path", default="/", help="What follows the function's name, with any query.")
 @option("--header", "-H", "headers", multiple=True, metavar="'NAME: VALUE'", help="May be repeated.")
+@click.option("--async", "queued", is_flag=True, help="Queue the call, and print its id.")
 @with_agent
 def invoke(
     agent: "AgentClient",
@@ -34,6 +35,7 @@ def invoke(
     method: str,
     path: str,
     headers: tuple[str, ...],
+    queued: bool,
 ) -> None:
     """Call the function NAME, from stdin to stdout.
 
@@ -51,9 +53,8 @@ def invoke(
     from agent.cli.client import Payload, message_in
 
     name = qualified(name, app)
-    target = (
-        f"/function/{quote(name, safe='')}/{quote(os.fsencode(path.removeprefix('/')), safe=punctuation)}"
-    )
+    route = "async-function" if queued else "function"
+    target = f"/{route}/{quote(name, safe='')}/{quote(os.fsencode(path.removeprefix('/')), safe=punctuation)}"
     payload = _stdin() if data is None else Payload.of(os.fsencode(data))
     with agent.open(method.upper(), target, payload, map(_header, headers)) as response:
         call_id = response.getheader("Fn-Call-Id")
@@ -61,6 +62,9 @@ def invoke(
             if response.status == 404 and agent.token:
                 agent.function(name)  # the API's refusal offers the nearest name
             agent.require_success(response)
+        if queued:
+            click.echo(call_id)
+            return
         first = response.read1(_BLOCK)
         if response.status >= 400 and (message := message_in(first)):
             raise UserError(f"{response.status}: {message} (see `slimfn logs --call {call_id}`)")

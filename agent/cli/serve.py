@@ -1,6 +1,7 @@
 """`slimfn serve`."""
 
 import dataclasses
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,11 @@ _LIMITS = {
     "max_config_file": ("BYTES", "Largest func.yaml, app.yaml or requirements.txt."),
     "max_waiting": ("N", "Calls that may wait for each function."),
     "max_connections": ("N", "Connections that may be open."),
+    "max_queue": ("BYTES", "Disk for unfinished calls and dead letters."),
+    "max_result": ("BYTES", "Largest result that is kept for an async call."),
+    "max_results": ("BYTES", "Disk for calls that succeeded, and their results."),
+    "result_ttl": ("SECONDS", "How long those are kept."),
+    "cron_catch_up": ("SECONDS", "How far back missed cron occurrences all run."),
     "client_timeout": ("SECONDS", "How long a caller may stall or stay idle."),
     "start_timeout": ("SECONDS", "How long a function may take to load."),
     "prepare_timeout": ("SECONDS", "How long a pull, build or install may take."),
@@ -43,15 +49,39 @@ def limit_options(command: F) -> F:
     return command
 
 
+def _origins(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> tuple[str, ...]:
+    origins = tuple(part.strip().rstrip("/").lower() for text in given for part in text.split(",") if part)
+    for origin in origins:
+        if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[a-z0-9.:\[\]_-]+", origin):
+            raise click.BadParameter(f"{origin!r} is neither * nor like https://example.com")
+    return origins
+
+
 @click.command()
 @click.argument(
     "paths", nargs=-1, type=click.Path(path_type=Path), metavar="[PATH]...", envvar="SLIMFN_PATHS"
 )
 @listening_options
+@option(
+    "--replica-port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    metavar="PORT",
+    show_default="a free one",
+    help="Where functions call each other.",
+)
 @data_dir_option
 @option("--token", callback=header_safe, show_default="made at the first start", help="For the API.")
 @option("--no-auth", is_flag=True, help="Let this machine use the API without the token. On loopback only.")
 @option("--public-url", callback=http_url, metavar="URL", help="The agent's address behind a proxy.")
+@option(
+    "--cors-origin",
+    "cors_origins",
+    multiple=True,
+    metavar="ORIGIN",
+    callback=_origins,
+    help="Let this site's pages call and wake functions; * lets all.",
+)
 @runtime_options
 @base_image_option
 @option("--network", "networks", multiple=True, metavar="NAME", help="For containers that name none.")

@@ -8,6 +8,14 @@ from agent.ids import new_id
 from fdk.wire import Headers
 
 
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """Which try at a queued call this is."""
+
+    number: int
+    last: bool
+
+
 @dataclass(slots=True)
 class Call:
     method: bytes
@@ -18,6 +26,9 @@ class Call:
     body: Body
     params: bytes = b""  # a trigger's parameters, as a query string
     direct: bool = False  # Fn's /invoke: a payload and its headers, not an HTTP request to pass on
+    event: str = ""  # the name of the event that it delivers
+    occurrence: int | None = None  # the Unix time for which a cron trigger made it
+    attempt: Attempt | None = None
     id: str = field(default_factory=new_id)
 
 

@@ -6,7 +6,7 @@ import time
 import trio
 
 from agent.dispatch.call import Call, Caller, CallError, NotDelivered, TimedOut
-from agent.dispatch.pool import Pool
+from agent.dispatch.pool import Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import Response
 from agent.log import about, log
@@ -21,9 +21,9 @@ class Function:
         self.spec = spec
         self.pool = pool
 
-    async def call(self, call: Call, caller: Caller, clocks: Clocks) -> None:
+    async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         try:
-            response = await self._deliver(call, caller, clocks)
+            response = await self._deliver(call, caller, clocks, place)
         except CallError as error:
             # A refusal under load is the caller's news; logging each would add to the load.
             level = logging.DEBUG if error.status == 503 else logging.ERROR
@@ -32,15 +32,15 @@ class Function:
         if response is not None:
             await caller.respond(response)
 
-    async def _deliver(self, call: Call, caller: Caller, clocks: Clocks) -> Response | None:
+    async def _deliver(self, call: Call, caller: Caller, clocks: Clocks, place: Place) -> Response | None:
         for _ in range(_DELIVERY_ATTEMPTS - 1):
             try:
-                return await self._run(call, caller, clocks)
+                return await self._run(call, caller, clocks, place)
             except NotDelivered:
                 continue
-        return await self._run(call, caller, clocks)
+        return await self._run(call, caller, clocks, place)
 
-    async def _run(self, call: Call, caller: Caller, clocks: Clocks) -> Response | None:
+    async def _run(self, call: Call, caller: Caller, clocks: Clocks, place: Place) -> Response | None:
         """A streamed response is passed on here. A whole one is returned, to free the replica first."""
         whole = None
 
@@ -51,7 +51,7 @@ class Function:
             else:
                 await caller.respond(response)
 
-        lease = await self.pool.acquire(clocks.wait, caller.gone)
+        lease = await self.pool.acquire(clocks.wait, caller.gone, place)
         try:
             with trio.move_on_after(clocks.run):
                 await lease.member.replica.call(call, respond, time.time() + clocks.run)

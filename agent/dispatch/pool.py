@@ -24,9 +24,27 @@ class Member:
     replica: Replica
     idle_since: float
     active: int = 0
+    shares: int = 0
     served: int = 0
     retired: bool = False
     drained: trio.Event = field(default_factory=trio.Event)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.active or self.shares)
+
+
+@dataclass(eq=False, slots=True)
+class Share:
+    """A queued call's part of a replica. It lasts until dropped, since the work may outlast the response."""
+
+    per_replica: int
+    member: Member | None = None
+    since: float = 0
+
+
+# Where a call may run: on this one member, on any that has a share left, or anywhere.
+Place = Member | Share | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +55,7 @@ class Lease:
 
 @dataclass(eq=False, slots=True)
 class _Waiter:
+    place: Place
     settled: trio.Event = field(default_factory=trio.Event)
     outcome: Lease | CallError | None = None
 
@@ -44,7 +63,7 @@ class _Waiter:
 @dataclass(frozen=True, slots=True)
 class PoolStatistics:
     ready: int = 0
-    waiting: int = 0
+    waiting: int = 0  # those that a new replica could take
     idle_since: tuple[float, ...] = ()  # one for each idle replica, the longest idle first
     backlog_since: float = math.inf  # since when the line has never been empty
     last_progress: float = -math.inf  # when the line last formed or moved
@@ -64,6 +83,7 @@ class Pool:
         # right, so that spare replicas stay idle and can leave; the others take turns.
         self._free: deque[Member] = deque()
         self._line: OrderedDict[_Waiter, None] = OrderedDict()
+        self._choosy = 0  # how many in the line wait for one certain member
         self._backlog_since = math.inf
         self._last_progress = self._last_activity = -math.inf
         self._finished = 0
@@ -73,12 +93,16 @@ class Pool:
         busy = sum(member.active > 0 for member in self.members)
         return f"<Pool: {len(self.members)} ready, {busy} busy, {len(self._line)} waiting>"
 
+    @property
+    def _backlog(self) -> int:
+        return len(self._line) - self._choosy
+
     def statistics(self) -> PoolStatistics:
         return PoolStatistics(
             ready=len(self.members),
-            waiting=len(self._line),
+            waiting=self._backlog,
             idle_since=tuple(member.idle_since for member in self.idle_members()),
-            backlog_since=self._backlog_since if self._line else math.inf,
+            backlog_since=self._backlog_since if self._backlog else math.inf,
             last_progress=self._last_progress,
             last_activity=self._last_activity,
             finished=self._finished,
@@ -88,7 +112,7 @@ class Pool:
 
     def idle_members(self) -> list[Member]:
         """The longest idle first."""
-        return sorted((m for m in self.members if not m.active), key=lambda member: member.idle_since)
+        return sorted((m for m in self.members if not m.busy), key=lambda member: member.idle_since)
 
     # For those who have replicas
 
@@ -102,7 +126,7 @@ class Pool:
 
         self.members.append(member)
         self._free.append(member)
-        self._match()
+        self._offer(member)
         try:
             async with beside(retire_when_lost):
                 await member.drained.wait()
@@ -117,34 +141,55 @@ class Pool:
             self.members.remove(member)
             if member in self._free:
                 self._free.remove(member)
-        if not member.active:
+            for waiter in [waiter for waiter in self._line if waiter.place is member]:
+                self._settle(waiter, _left(member))
+        if not member.active and (not member.shares or member.replica.lost.is_set()):
             member.drained.set()
 
     def fail_waiting(self, error: CallError) -> None:
-        while self._line:
-            self._settle_first(error)
+        for waiter in list(self._line):
+            self._settle(waiter, error)
+
+    def touch(self) -> None:
+        """Count this moment as activity, as a call would be."""
+        self._last_activity = trio.current_time()
 
     # For those who have calls
 
-    async def acquire(self, patience: float, caller_gone: Callable[[], bool]) -> Lease:
-        """Room on a replica, in order of arrival. The caller must `release` it."""
+    async def acquire(self, patience: float, caller_gone: Callable[[], bool], place: Place = None) -> Lease:
+        """Room on a replica, in order of arrival. The caller must `release` it, and `drop` any share."""
         now = self._last_activity = trio.current_time()
-        if self._free:  # never so while anyone waits
-            return self._lease(now)
-        if len(self._line) >= self._max_waiting:
+        if isinstance(place, Share):
+            self.drop(place)
+        for member in reversed(self._free):  # none of these suits anyone who waits
+            if _suits(member, place):
+                return self._lease(member, place, now)
+        if isinstance(place, Member) and place.retired:
+            raise _left(place)
+        if len(self._line) >= self._max_waiting and not isinstance(place, Share):  # the queue bounds its own
             raise Unavailable(f"{self._max_waiting} calls are waiting already (--max-waiting)")
-        waiter = _Waiter()
+        waiter = _Waiter(place)
         self._line[waiter] = None
-        if len(self._line) == 1:
+        if isinstance(place, Member):
+            self._choosy += 1
+        elif self._backlog == 1:
             self._backlog_since = self._last_progress = now
             self.on_backlog()
         try:
             return await self._wait(waiter, patience, caller_gone)
         except BaseException:
-            self._line.pop(waiter, None)
-            if isinstance(waiter.outcome, Lease):
+            if waiter.outcome is None:
+                self._leave_line(waiter)
+            elif isinstance(waiter.outcome, Lease):
                 self._give_back(waiter.outcome.member)
             raise
+
+    def drop(self, share: Share) -> None:
+        if member := share.member:
+            share.member = None
+            member.shares -= 1
+            self._last_activity = member.idle_since = trio.current_time()
+            self._offer(member)
 
     def release(self, lease: Lease) -> None:
         member = lease.member
@@ -170,27 +215,52 @@ class Pool:
                 cause = f": {self.hindrance}" if self.hindrance else ""
                 raise Unavailable(f"no replica became free within {patience:g} s{cause}")
 
-    def _lease(self, now: float) -> Lease:
-        member = self._free.pop()
+    def _lease(self, member: Member, place: Place, now: float) -> Lease:
+        if self._free[-1] is member:
+            self._free.pop()
+        else:
+            self._free.remove(member)
         member.active += 1
         if member.active < member.replica.capacity:
             self._free.appendleft(member)
+        if isinstance(place, Share):
+            member.shares += 1
+            place.member, place.since = member, now
         return Lease(member, now)
 
     def _give_back(self, member: Member) -> None:
         member.active -= 1
+        if member.active == member.replica.capacity - 1 and not member.retired:
+            self._free.append(member)
+        self._offer(member)
+
+    def _offer(self, member: Member) -> None:
+        """Give what room `member` has to the first in line whom it suits."""
         if member.retired or member.replica.lost.is_set():
             self.retire(member)
-        elif member.active == member.replica.capacity - 1:
-            self._free.append(member)
-            self._match()
-
-    def _match(self) -> None:
-        while self._line and self._free:
+            return
+        while self._line and member.active < member.replica.capacity:
+            waiter = next((waiter for waiter in self._line if _suits(member, waiter.place)), None)
+            if waiter is None:
+                return
             self._last_progress = trio.current_time()
-            self._settle_first(self._lease(self._last_progress))
+            self._settle(waiter, self._lease(member, waiter.place, self._last_progress))
 
-    def _settle_first(self, outcome: Lease | CallError) -> None:
-        waiter, _ = self._line.popitem(last=False)
+    def _settle(self, waiter: _Waiter, outcome: Lease | CallError) -> None:
+        self._leave_line(waiter)
         waiter.outcome = outcome
         waiter.settled.set()
+
+    def _leave_line(self, waiter: _Waiter) -> None:
+        del self._line[waiter]
+        self._choosy -= isinstance(waiter.place, Member)
+
+
+def _suits(member: Member, place: Place) -> bool:
+    if isinstance(place, Share):
+        return member.shares < place.per_replica
+    return place is None or place is member
+
+
+def _left(member: Member) -> CallError:
+    return Unavailable(f"the replica {member.replica.name} has left")

@@ -96,7 +96,7 @@ def _check_distinct(found: dict[Path, FunctionSpec]) -> None:
         if (first := names.setdefault(spec.qualified_name, origin)) != origin:
             advice = "Give one another `name` in its func.yaml."
             raise UserError(f"two functions are named {spec.label!r}: {first} and {origin}. {advice}")
-        for trigger in spec.triggers:
+        for trigger in spec.triggers_of("http"):
             route = (spec.app.name, parse_source(trigger.source)[0])
             if route in sources:
                 raise UserError(f"{sources[route]} and {spec.label} both have the trigger {trigger.source}")

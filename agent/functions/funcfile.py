@@ -8,6 +8,7 @@ import msgspec
 
 from agent.errors import UserError, suggestion
 from agent.functions import options
+from agent.functions.cron import ZONE_PREFIX
 from agent.functions.document import Document
 from agent.functions.model import (
     DEFAULT_APP,
@@ -57,9 +58,11 @@ _FUNCTION_KEYS = (
 
 
 class _TriggerEntry(msgspec.Struct):
-    source: str
+    source: str = ""
     name: str = ""
-    type: str = "http"
+    type: str = ""
+    schedule: str = ""  # a cron trigger's source, by a clearer name
+    timezone: str = ""
 
 
 def app_named(name: str, **fields: Any) -> App:
@@ -182,10 +185,13 @@ def _triggers(document: Document, fn: Fn) -> list[Trigger]:
             app_id=fn.app_id,
             fn_id=fn.id,
             name=name,
-            type=entry.type,
-            source=entry.source,
+            type=entry.type or ("cron" if entry.schedule else "http"),
+            source=(f"{ZONE_PREFIX}{entry.timezone} " if entry.timezone else "")
+            + (entry.schedule or entry.source),
         )
         try:
+            if not (entry.source or entry.schedule):
+                raise InvalidValue(("schedule" if entry.type == "cron" else "source",), "is missing")
             check_trigger(trigger)
         except InvalidValue as error:
             raise InvalidValue(("triggers", name, *error.key), error.problem) from error

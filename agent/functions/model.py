@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct
 
+from agent.functions.cron import parse_cron
 from agent.functions.routes import parse_source
 from agent.functions.values import InvalidValue
 from agent.ids import stable_id
@@ -21,6 +23,7 @@ MAX_ANNOTATIONS = 100
 MAX_ANNOTATION_SIZE = 64 * 1024
 SHAPES = ("GENERIC_X86", "GENERIC_ARM", "GENERIC_X86_ARM")
 
+_SOURCE_PARSERS = {"http": parse_source, "cron": parse_cron}
 _APP_NAME = re.compile(r"[\w-]+")
 _FUNCTION_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~$&+=:@-]+")  # unchanged by URL escaping
 _ANNOTATION_KEY = re.compile("[!-~]{1,128}")
@@ -71,6 +74,12 @@ class Trigger(Record, frozen=True, kw_only=True):
     type: str = "http"
     source: str
 
+    def address(self, base_url: str, app: App) -> str:
+        """Its URL, or else its schedule."""
+        return (
+            f"{base_url}/t/{quote(app.name)}{self.source}" if self.type == "http" else f"cron {self.source}"
+        )
+
 
 class Source(Struct, frozen=True):
     """Code on this machine."""
@@ -116,9 +125,9 @@ def check_fn(fn: Fn) -> None:
 
 def check_trigger(trigger: Trigger) -> None:
     _check_name(trigger.name, _APP_NAME, "letters, digits, - and _")
-    if trigger.type != "http":
-        raise InvalidValue(("type",), f"must be http, not {trigger.type!r}")
-    parse_source(trigger.source)
+    if trigger.type not in _SOURCE_PARSERS:
+        raise InvalidValue(("type",), f"must be http or cron, not {trigger.type!r}")
+    _SOURCE_PARSERS[trigger.type](trigger.source)
     _check_annotations(trigger.annotations)
 
 

@@ -1,5 +1,6 @@
 """The `SlimFaas/...` annotations. A value is a string as Kubernetes holds it, or plain data."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, get_args
 
 import msgspec
@@ -8,12 +9,15 @@ from msgspec import Meta, Struct
 from agent.errors import suggestion
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.values import InvalidValue, convert
+from agent.functions.visibility import PathRule, Subscription, parse_path_rules, parse_subscriptions
 
 PREFIX = "SlimFaas/"
 DEFAULT_HTTP_TIMEOUT = 120
 
 Natural = Annotated[int, Meta(ge=0)]
 Positive = Annotated[int, Meta(ge=1)]
+Parallel = Annotated[int, Meta(ge=1, le=100_000)]
+Delay = Annotated[float, Meta(ge=0, le=30 * MAX_TIMEOUT)]
 Timeout = Annotated[float, Meta(gt=0, le=MAX_TIMEOUT)]
 
 
@@ -25,8 +29,24 @@ class RouteConfiguration(_Upstream, frozen=True):
     http_timeout: Timeout | None = None
 
 
+class Retries(RouteConfiguration, frozen=True):
+    timeout_retries: tuple[Delay, ...] = (2, 4, 8)
+    http_status_retries: tuple[Annotated[int, Meta(ge=100, le=599)], ...] = (500, 502, 503)
+
+    def is_last(self, try_number: int) -> bool:
+        return try_number > len(self.timeout_retries)
+
+    def delay_after(self, try_number: int, status: int) -> float | None:
+        """Seconds until the next try, if there is to be one."""
+        if self.is_last(try_number) or status not in self.http_status_retries:
+            return None
+        return self.timeout_retries[try_number - 1]
+
+
 class Configuration(_Upstream, frozen=True):
     default_sync: RouteConfiguration = RouteConfiguration()
+    default_async: Retries = Retries()
+    default_publish: Retries = Retries()
 
 
 class Scale(_Upstream, frozen=True):
@@ -37,17 +57,50 @@ class SlimFaasSettings(_Upstream, frozen=True):
     function: bool = True
     replicas_min: Natural = 0
     timeout_second_before_set_replicas_min: Natural | None = None
+    number_parallel_request: Parallel = 10
+    number_parallel_request_per_pod: Parallel = 10
+    default_visibility: str = "Public"
+    default_trust: str = "Trusted"
+    paths_start_with_visibility: tuple[PathRule, ...] = ()
+    subscribe_events: tuple[Subscription, ...] = ()
     configuration: Configuration = Configuration()
     scale: Scale = Scale()
 
+    @property
+    def private(self) -> bool:
+        return self.default_visibility == "Private"
 
+    @property
+    def trusted(self) -> bool:
+        return self.default_trust == "Trusted"
+
+
+def _one_of(*words: str) -> Callable[..., str]:
+    def parse(value: Any, *key: str) -> str:
+        if (word := convert(value, str, *key).strip().capitalize()) not in words:
+            raise InvalidValue(key, f"must be {' or '.join(words)}, not {value[:60]!r}")
+        return word
+
+    return parse
+
+
+_PARSERS: dict[str, Callable[..., Any]] = {
+    "default_visibility": _one_of("Public", "Private"),
+    "default_trust": _one_of("Trusted", "Untrusted"),
+    "paths_start_with_visibility": parse_path_rules,
+    "subscribe_events": parse_subscriptions,
+}
 _FIELDS = {PREFIX + field.encode_name: field for field in msgspec.structs.fields(SlimFaasSettings)}
 
 
 def parse_slimfaas(annotations: dict[str, Any]) -> SlimFaasSettings:
     values = {}
     for key, value in annotations.items():
-        if (field := _FIELDS.get(key)) and value not in (None, ""):
+        if not (field := _FIELDS.get(key)) or value is None or (isinstance(value, str) and not value.strip()):
+            continue
+        if parse := _PARSERS.get(field.name):
+            values[field.name] = parse(value, "annotations", key)
+        else:
             if isinstance(value, str):
                 value = _from_string(key, value.strip(), field.type)
             values[field.name] = convert(_without_nulls(value), field.type, "annotations", key)

@@ -85,6 +85,9 @@ class FunctionSpec:
     def tmp_size(self) -> int:
         return self.options.tmpfs_size or self.fn.memory
 
+    def triggers_of(self, kind: str) -> list[Trigger]:
+        return [trigger for trigger in self.triggers if trigger.type == kind]
+
     @property
     def bounds(self) -> Bounds:
         limits = filter(None, (self.options.max_replicas, self.slimfaas.scale.replica_max))
@@ -130,6 +133,6 @@ class FunctionSpec:
         def launch(spec: FunctionSpec) -> object:
             image = spec.image_version or spec.fn.image
             options = replace(spec.options, max_replicas=None)
-            return spec.source, image, options, spec.environment(), spec.app.syslog_url
+            return spec.source, image, options, spec.environment(), spec.app.syslog_url, spec.slimfaas.trusted
 
         return launch(self) == launch(other)

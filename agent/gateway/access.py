@@ -5,8 +5,10 @@ import ipaddress
 
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError
+from agent.insiders import CREDENTIAL_PREFIX, Insider, Insiders
 from fdk.wire import Headers, find
 
+_REPLICAS = CREDENTIAL_PREFIX.encode()
 _HOW_TO_SIGN_IN = (
     "Send it as `Authorization: Bearer TOKEN`; the fn command takes it from FN_TOKEN."
     " It is in the file `token` in the agent's data folder, unless --token gave it."
@@ -21,12 +23,13 @@ def is_loopback(host: str) -> bool:
 
 
 class Access:
-    def __init__(self, token: str, *, no_auth: bool) -> None:
+    def __init__(self, token: str, insiders: Insiders, *, no_auth: bool) -> None:
         self._token = token.encode()
+        self._insiders = insiders
         self._no_auth = no_auth
 
     def require_operator(self, exchange: Exchange) -> None:
-        if any(map(self._is_token, exchange.headers)) or (self._no_auth and is_local_request(exchange)):
+        if self._has_token(exchange) or (self._no_auth and is_local_request(exchange)):
             return
         if find(exchange.headers, b"authorization"):
             problem = "that is not the agent's token."
@@ -36,16 +39,36 @@ class Access:
             problem = "this needs the agent's token."
         raise HttpError(401, f"{problem} {_HOW_TO_SIGN_IN}", [(b"WWW-Authenticate", b"Bearer")])
 
+    def admits(self, exchange: Exchange, *, private: bool) -> bool:
+        """What is private is for the token and for trusted replicas. To others it does not exist."""
+        if not private or self._has_token(exchange):
+            return True
+        insider = self.replica_behind(exchange)
+        return insider is not None and insider.trusted
+
+    def replica_behind(self, exchange: Exchange) -> Insider | None:
+        for bearer in filter(None, map(_bearer, exchange.headers)):
+            if insider := self._insiders.by_credential(bearer):
+                return insider
+        return self._insiders.by_address(exchange.peer_address)
+
     def without_credentials(self, headers: Headers) -> Headers:
         """A caller's own Authorization is for the function. The agent's is not."""
-        return [header for header in headers if not self._is_token(header)]
+        return [header for header in headers if not self._is_ours(_bearer(header))]
 
-    def _is_token(self, header: tuple[bytes, bytes]) -> bool:
-        name, value = header
-        if name.lower() != b"authorization":
-            return False
-        scheme, _, token = value.partition(b" ")
-        return scheme.lower() == b"bearer" and hmac.compare_digest(token.strip(), self._token)
+    def _has_token(self, exchange: Exchange) -> bool:
+        return any(hmac.compare_digest(_bearer(header), self._token) for header in exchange.headers)
+
+    def _is_ours(self, bearer: bytes) -> bool:
+        return bool(bearer) and (hmac.compare_digest(bearer, self._token) or bearer.startswith(_REPLICAS))
+
+
+def _bearer(header: tuple[bytes, bytes]) -> bytes:
+    name, value = header
+    if name.lower() != b"authorization":
+        return b""
+    scheme, _, token = value.partition(b" ")
+    return token.strip() if scheme.lower() == b"bearer" else b""
 
 
 def is_local_request(exchange: Exchange) -> bool:

@@ -5,6 +5,7 @@ from urllib.parse import unquote
 
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError
+from agent.storage.database import StorageUnavailable
 
 # A route gets the rest of the path as it was sent: nothing, or something that starts with a slash.
 Route = Callable[[Exchange, bytes], Awaitable[None]]
@@ -19,13 +20,24 @@ class Router:
         route = self._routes.get(first)
         if route is None or not exchange.path.startswith(b"/"):
             raise no_route(exchange)
-        await route(exchange, rest)
+        try:
+            await route(exchange, rest)
+        except StorageUnavailable as error:
+            raise HttpError(503, str(error), [(b"Retry-After", b"5")]) from error
 
 
 def shift(path: bytes) -> tuple[str, bytes]:
     """A path's first segment, decoded, and the rest, untouched."""
     first, slash, rest = path[1:].partition(b"/")
     return unquote(first.decode()), slash + rest
+
+
+def segments(exchange: Exchange, rest: bytes, count: int) -> list[str]:
+    """The rest of a path that must have just so many segments, decoded."""
+    parts = rest.removesuffix(b"/").split(b"/")[1:]
+    if len(parts) != count:
+        raise no_route(exchange)
+    return [unquote(part.decode()) for part in parts]
 
 
 def no_route(exchange: Exchange) -> HttpError:

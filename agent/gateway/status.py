@@ -1,35 +1,54 @@
-"""The routes that say how the agent and its functions are."""
-
-from collections.abc import Callable
+"""The routes that say how the agent and its functions are, and those that wake functions."""
 
 from agent import __version__
 from agent.dispatch.function import Function
-from agent.gateway.calls import find_function
-from agent.gateway.router import Route, no_route, require, shift
+from agent.gateway.router import Route, require, segments
+from agent.gateway.targets import Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import Response, json_response, text_response
 from agent.registry import Registry
 
 
 class StatusRoutes:
-    def __init__(self, registry: Registry) -> None:
+    def __init__(self, targets: Targets, registry: Registry) -> None:
+        self._targets = targets
         self._registry = registry
 
     def routes(self) -> dict[str, Route]:
         return {
-            "": _page(lambda: json_response({"hello": "world!", "goto": "/status-functions"})),
-            "health": _page(lambda: text_response("OK"), any_method=True),
+            "": _page(json_response({"hello": "world!", "goto": "/status-functions"})),
+            "health": _page(text_response("OK"), any_method=True),
             # Listening is the last step of starting and the first of draining, so to answer is to be ready.
-            "ready": _page(lambda: text_response("READY"), any_method=True),
-            "version": _page(lambda: json_response({"version": __version__})),
-            "status-functions": _page(lambda: json_response([self._status(f) for f in self._registry])),
+            "ready": _page(text_response("READY"), any_method=True),
+            "version": _page(json_response({"version": __version__})),
+            "status-functions": self.all_functions,
             "status-function": self.one_function,
+            "wake-functions": self.wake_all,
+            "wake-function": self.wake_one,
         }
 
+    async def all_functions(self, exchange: Exchange, rest: bytes) -> None:
+        segments(exchange, rest, 0)
+        require(exchange, b"GET")
+        await exchange.respond(json_response(list(map(self._status, self._targets.visible(exchange)))))
+
     async def one_function(self, exchange: Exchange, rest: bytes) -> None:
-        name, rest = shift(rest)
-        page = _page(lambda: json_response(self._status(find_function(self._registry, name))))
-        await page(exchange, rest)
+        [name] = segments(exchange, rest, 1)
+        require(exchange, b"GET")
+        await exchange.respond(json_response(self._status(self._targets.function(exchange, name))))
+
+    async def wake_all(self, exchange: Exchange, rest: bytes) -> None:
+        segments(exchange, rest, 0)
+        require(exchange, b"POST")
+        for function in self._targets.visible(exchange):
+            self._registry.fleet_of(function).wake()
+        await exchange.respond(Response(204))
+
+    async def wake_one(self, exchange: Exchange, rest: bytes) -> None:
+        [name] = segments(exchange, rest, 1)
+        require(exchange, b"POST")
+        self._registry.fleet_of(self._targets.function(exchange, name)).wake()
+        await exchange.respond(Response(204))
 
     def _status(self, function: Function) -> dict[str, object]:
         ready = len(function.pool.members)
@@ -37,17 +56,16 @@ class StatusRoutes:
             "NumberReady": ready,
             "NumberRequested": ready + self._registry.fleet_of(function).starting,
             "PodType": "Deployment",
-            "Visibility": "Public",
+            "Visibility": function.spec.slimfaas.default_visibility,
             "Name": self._registry.name_of(function),
         }
 
 
-def _page(render: Callable[[], Response], any_method: bool = False) -> Route:
+def _page(response: Response, any_method: bool = False) -> Route:
     async def route(exchange: Exchange, rest: bytes) -> None:
-        if rest not in (b"", b"/"):
-            raise no_route(exchange)
+        segments(exchange, rest, 0)
         if not any_method:
             require(exchange, b"GET")
-        await exchange.respond(render())
+        await exchange.respond(response)
 
     return route

@@ -12,7 +12,7 @@ from agent.http.connection import ServerConnection
 from agent.http.messages import BodyStream, ClientFault, ClientGone, Request, Response, length_of
 from agent.settings import Limits
 from agent.tasks import beside
-from fdk.wire import find
+from fdk.wire import Headers, find
 
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
 _HOST = re.compile(rb"[\w.~%:\[\]-]*")
@@ -24,6 +24,7 @@ class Exchange:
         self._connection = connection
         self._half_closed = False
         self.keep_alive = True
+        self.default_headers: Headers = []  # added to a response that lacks them
         self.method = request.method
         self.headers = request.headers
 
@@ -44,8 +45,13 @@ class Exchange:
     def origin(self) -> bytes:
         return b"http://" + (self.host or b"localhost")
 
+    @property
+    def peer_address(self) -> str:
+        return sockets.peer_address(self._connection.stream)
+
     async def respond(self, response: Response) -> None:
         headers = list(response.headers)
+        headers += [header for header in self.default_headers if find(headers, header[0]) is None]
         if find(headers, b"date") is None:
             headers.append((b"Date", _date(int(time.time()))))
         whole = isinstance(response.body, bytes)

@@ -29,6 +29,13 @@ def peer_stopped_sending(stream: trio.abc.Stream) -> bool:
     return bool(_poll(stream, _READ_HANGUP))
 
 
+def peer_address(stream: trio.abc.Stream) -> str:
+    if isinstance(stream, trio.SocketStream):
+        with suppress(OSError, LookupError):
+            return str(stream.socket.getpeername()[0]).removeprefix("::ffff:")
+    return ""
+
+
 def send_nowait(stream: trio.abc.Stream, data: bytes) -> int:
     """Send what the socket takes at once, and return how much that was."""
     if isinstance(stream, trio.SocketStream):

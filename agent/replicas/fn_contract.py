@@ -1,6 +1,7 @@
 """A call as Fn's container contract spells it, and a container's answer as the caller should see it."""
 
 import time
+from urllib.parse import quote
 
 from agent.dispatch.call import Call, Failed, TimedOut
 from agent.http.messages import BodyStream, Request, Response, ServerFault, without
@@ -16,7 +17,7 @@ HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
 def encode_call(call: Call, deadline: float) -> Request:
     headers = [_HOST, *platform_headers(call, deadline)]
     if call.direct:
-        headers += [(wire.DIRECT_URL, call.url), *unforgeable(call.headers)]
+        headers += [(wire.DIRECT_URL, call.url), *unforgeable(request_headers(call))]
     else:
         headers += [
             (wire.INTENT, wire.HTTP_INTENT),
@@ -24,7 +25,7 @@ def encode_call(call: Call, deadline: float) -> Request:
             (wire.URL, call.url),
             (wire.PATH, call.path),
         ]
-        headers += wire.wrap(call.headers)
+        headers += wire.wrap(request_headers(call))
     return Request(b"POST", wire.CALL_TARGET, headers, call.body)
 
 
@@ -32,7 +33,23 @@ def platform_headers(call: Call, deadline: float) -> wire.Headers:
     headers = [(wire.CALL_ID, call.id.encode()), (wire.DEADLINE, _timestamp(deadline))]
     if call.params:
         headers.append((wire.PARAMS, call.params))
+    if call.event:
+        headers.append((wire.EVENT, quote(call.event, safe=":/@").encode()))
+    if call.occurrence is not None:
+        headers.append((wire.OCCURRENCE, _timestamp(call.occurrence)))
     return headers
+
+
+def request_headers(call: Call) -> wire.Headers:
+    """The caller's, and for a queued call those that say which try it is."""
+    if call.attempt is None:
+        return call.headers
+    ours = [
+        (wire.ELEMENT_ID, call.id.encode()),
+        (wire.TRY_NUMBER, b"%d" % call.attempt.number),
+        (wire.LAST_TRY, b"true" if call.attempt.last else b"false"),
+    ]
+    return without(call.headers, *(name.lower() for name, _ in ours)) + ours
 
 
 def unforgeable(headers: wire.Headers) -> wire.Headers:
@@ -50,10 +67,10 @@ def decode_answer(call: Call, answer: Response) -> Response:
         raise TimedOut(f"the function gave up: {reported_error(answer)}")
     if answer.status != 200:
         raise ServerFault(f"it answered with status {answer.status}, where only 200, 502 and 504 are allowed")
-    if call.direct:
+    if call.direct and not call.attempt:  # the queue does need the handler's status, to retry by
         return Response(200, wire.end_to_end(answer.headers), answer.body)
 
-    headers, platform = wire.unwrap(answer.headers)
+    headers, platform = (answer.headers, answer.headers) if call.direct else wire.unwrap(answer.headers)
     status = wire.find(platform, wire.STATUS) or b"200"
     if not (len(status) == 3 and status.isdigit() and int(status) >= 200):
         raise ServerFault(f"its Fn-Http-Status {status[:20].decode('latin-1')!r} is not a final HTTP status")

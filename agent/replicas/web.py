@@ -11,7 +11,7 @@ from agent.http import sockets
 from agent.http.client import NotSent, round_trip
 from agent.http.connection import ClientConnection
 from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone
-from agent.replicas.fn_contract import platform_headers, unforgeable
+from agent.replicas.fn_contract import platform_headers, request_headers, unforgeable
 from agent.replicas.instance import Instance, ending_of
 from agent.tasks import Alarm, beside
 from fdk import wire
@@ -64,7 +64,7 @@ class WebReplica:
         async def deliver(answer: Response) -> None:
             await respond(Response(answer.status, wire.end_to_end(answer.headers), answer.body))
 
-        headers = [self._host, *platform_headers(call, deadline), *unforgeable(call.headers)]
+        headers = [self._host, *platform_headers(call, deadline), *unforgeable(request_headers(call))]
         request = Request(
             call.method, call.path + (b"?" + call.query if call.query else b""), headers, call.body
         )

@@ -30,6 +30,8 @@ class Launch:
 
 
 class LocalInstance(Instance, Pausable, Protocol):
+    own_addresses: tuple[str, ...]  # those that nothing else has, so that a caller can be known by them
+
     async def address(self) -> tuple[str, int]:
         """Where it was told to listen, if it is a web server."""
 

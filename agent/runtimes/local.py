@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from agent.dispatch.call import Failed, TimedOut
 from agent.dispatch.replica import Replica, Starter
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
+from agent.http.side_doors import SideDoors
+from agent.insiders import Insider, Insiders
 from agent.log import about, log
 from agent.replicas.fn import FnReplica
 from agent.replicas.pausing import PausingReplica
@@ -19,14 +21,14 @@ from agent.replicas.web import WebReplica
 from agent.runtimes.docker.runtime import DockerRuntime, open_docker_runtime
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.output import Output
-from agent.runtimes.process.children import open_children
+from agent.runtimes.process.children import LOOPBACK, open_children
 from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import socket_folder, socket_root
 from agent.settings import Settings
 from agent.storage.folder import DataFolder
 from agent.tasks import beside
-from fdk.wire import EXTENSIONS_VARIABLE
+from fdk.wire import EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class LocalReplicas:
     socket_root: Path
     processes: ProcessRuntime
     containers: DockerRuntime
+    doors: SideDoors | None = None  # without them, replicas are not told of the agent
+    insiders: Insiders = field(default_factory=Insiders)
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
         return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
 
     async def prepare(self, spec: FunctionSpec) -> Starter:
-        return partial(self._start, spec, await self.launcher(spec))
+        return partial(self._start, spec, await self.launcher(spec), await self._agent_url(spec))
 
     async def launcher(self, spec: FunctionSpec) -> Launcher:
         runtime = self.containers if self.uses_containers(spec) else self.processes
@@ -64,16 +68,36 @@ class LocalReplicas:
                 raise Failed("a secret of the function's cannot be read; see the agent's log") from error
         return spec.environment(secrets)
 
+    async def _agent_url(self, spec: FunctionSpec) -> str | None:
+        if self.doors is None:
+            return None
+        try:
+            address = await self.containers.own_address(spec) if self.uses_containers(spec) else LOOPBACK
+            if address is None:
+                raise UserError("the agent has no address on its containers' networks")
+            return await self.doors.url_at(address)
+        except UserError as error:
+            log.info("cannot call other functions: %s", error, extra=about(spec.label))
+            return None
+
     @asynccontextmanager
-    async def _start(self, spec: FunctionSpec, launcher: Launcher) -> AsyncIterator[Replica]:
+    async def _start(self, spec: FunctionSpec, launcher: Launcher, url: str | None) -> AsyncIterator[Replica]:
         output = Output(spec.label, self.settings.limits.max_log_line)
         environment = await self.environment(spec)
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"
         async with AsyncExitStack() as stack:
+            insider = Insider(spec.fn.id, spec.slimfaas.trusted)
+            if url:
+                environment[URL_VARIABLE] = url
+                if insider.trusted:
+                    environment[TOKEN_VARIABLE] = stack.enter_context(self.insiders.credential(insider))
             folder = await stack.enter_async_context(socket_folder(self.socket_root))
             launch = Launch(folder, environment, output)
             instance = await stack.enter_async_context(launcher(launch))
+            stack.enter_context(
+                self.insiders.living_at(insider, instance.own_addresses, instance.ended.is_set)
+            )
             try:
                 replica = await self._ready_replica(spec, launch, instance, stack)
             except BaseException:
@@ -102,11 +126,13 @@ class LocalReplicas:
 
 
 @asynccontextmanager
-async def open_local_replicas(settings: Settings, data: DataFolder) -> AsyncIterator[LocalReplicas]:
+async def open_local_replicas(
+    settings: Settings, data: DataFolder, doors: SideDoors | None = None
+) -> AsyncIterator[LocalReplicas]:
     with socket_root(settings.socket_dir, data.agent_id) as sockets:
         async with (
             open_children(sockets) as children,
             open_docker_runtime(settings, data, sockets) as containers,
         ):
             processes = ProcessRuntime(children, data.virtualenvs, settings.limits)
-            yield LocalReplicas(settings, sockets, processes, containers)
+            yield LocalReplicas(settings, sockets, processes, containers, doors)

@@ -8,7 +8,7 @@ import trio
 from agent.log import about, log
 from fdk.wire import LINE_TAG
 
-_TAG = re.compile(LINE_TAG + rb"(\w{1,64})" + LINE_TAG)
+_TAG = re.compile(LINE_TAG + rb"([\w-]{1,64})" + LINE_TAG)
 _LATE_OUTPUT = 0.25  # output can reach us this long after the reply that followed it
 _LINES_AT_A_TIME = 100
 _PAUSE = 0.005

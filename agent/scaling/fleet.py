@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import trio
 
@@ -51,6 +51,7 @@ class Fleet:
         self._generation = _Generation(function.spec)
         self._alarm = Alarm()
         self._closed = False
+        self._woken = False
         self._pool.on_backlog = self._on_backlog
 
     @property
@@ -69,6 +70,12 @@ class Fleet:
             self._retire_generation()
             self._generation = _Generation(spec)
         self._generation.spec = spec
+        self._alarm.ring()
+
+    def wake(self) -> None:
+        """Start a replica if there is none, and keep it for as long as a call would."""
+        self._pool.touch()
+        self._woken = True
         self._alarm.ring()
 
     def close(self) -> None:
@@ -100,6 +107,9 @@ class Fleet:
 
     def _reconcile(self, nursery: trio.Nursery) -> None:
         now, generation, bounds = trio.current_time(), self._generation, self._function.spec.bounds
+        self._woken = self._woken and not self._pool.members
+        if self._woken:
+            bounds = replace(bounds, minimum=max(bounds.minimum, 1))
         leaving, next_departure = departures(now, self._pool.statistics(), bounds)
         for member in self._pool.idle_members()[:leaving]:
             self._pool.retire(member)
@@ -161,7 +171,7 @@ class Fleet:
                     generation.pending.discard(scope)
                     generation.starting -= 1
                     if generation is self._generation and not self._closed:
-                        await self._lend(generation, replica)
+                        await self._lend(generation, replica, began)
             except Exception as error:
                 if replica is None:
                     generation.starting -= 1
@@ -171,16 +181,17 @@ class Fleet:
         self._budget.release(generation.spec.fn.memory, replica)
         self._alarm.ring()
 
-    async def _lend(self, generation: _Generation, replica: Replica) -> None:
+    async def _lend(self, generation: _Generation, replica: Replica, began: float) -> None:
         log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
         earlier_failures, generation.failures = generation.failures, 0
         joined = trio.current_time()
         self._alarm.ring()
-        member = await self._pool.serve(replica)
+        served = 0 if replica.lost.is_set() else (await self._pool.serve(replica)).served
         self._alarm.ring()
-        if replica.lost.is_set() and not member.served and trio.current_time() - joined < _STEADY_AFTER:
+        if replica.lost.is_set() and not served and trio.current_time() - joined < _STEADY_AFTER:
             generation.failures = earlier_failures
-            raise Failed("the function ended right after it had started")
+            # Now, and not once it has been cleared away, by when another would have been started.
+            self._record_failure(generation, Failed("the function ended right after it had started"), began)
 
     def _pending(self, generation: _Generation) -> trio.CancelScope:
         scope = trio.CancelScope()
@@ -196,6 +207,7 @@ class Fleet:
             error = Failed("the function could not be started; see the agent's log")
         if began >= generation.failed_at:  # starts that ran side by side count as one
             generation.failures += 1
+        self._woken = False
         generation.failure, generation.failed_at = error, trio.current_time()
         generation.starter = None  # what it was prepared from may be gone, as a pruned image is
         if generation is self._generation and not self._fail_waiting(generation, error):

@@ -66,8 +66,8 @@ class MemoryBudget:
         idle_before = trio.current_time() - (0 if urgent else _LEAST_IDLE)
         left = {function: len(function.pool.members) for function in self.functions if function is not asker}
         members = [(function, member) for function in left for member in function.pool.members]
-        for function, member in sorted(members, key=lambda pair: (pair[1].active, pair[1].idle_since)):
-            may_go = urgent and left[function] > 1 if member.active else member.idle_since <= idle_before
+        for function, member in sorted(members, key=lambda pair: (pair[1].busy, pair[1].idle_since)):
+            may_go = urgent and left[function] > 1 if member.busy else member.idle_since <= idle_before
             if may_go and left[function] > function.spec.bounds.minimum:
                 left[function] -= 1
                 yield function, member

@@ -18,8 +18,9 @@ class Transaction(Protocol):
 
 
 class Database(Protocol):
-    async def transact(self, work: Callable[[Transaction], T]) -> T:
+    async def transact(self, work: Callable[[Transaction], T], *, durable: bool = True) -> T:
         """Run `work` off the event loop, all or nothing, and return once its changes are on disk.
 
         Cancellation waits for the outcome. `work` may be run again, so it changes nothing else.
+        Unless `durable`, a power cut may undo it, if no durable transaction has followed.
         """

@@ -11,6 +11,17 @@ STEPS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE fns (id TEXT PRIMARY KEY, document TEXT NOT NULL)",
         "CREATE TABLE triggers (id TEXT PRIMARY KEY, document TEXT NOT NULL)",
     ),
+    (
+        "CREATE TABLE calls (id TEXT PRIMARY KEY, function_id TEXT NOT NULL, state TEXT NOT NULL,"
+        " due DOUBLE PRECISION NOT NULL, size BIGINT NOT NULL, key TEXT, document TEXT NOT NULL)",
+        "CREATE INDEX calls_in_line ON calls (state, function_id, due)",
+        "CREATE INDEX calls_by_age ON calls (state, due) WHERE state = 'succeeded'",
+        "CREATE UNIQUE INDEX calls_by_key ON calls (function_id, key) WHERE key IS NOT NULL",
+        "CREATE TABLE requests (id TEXT PRIMARY KEY, data BLOB NOT NULL)",
+        "CREATE TABLE results (id TEXT PRIMARY KEY, data BLOB NOT NULL)",
+        "CREATE TABLE pieces (id TEXT, position INTEGER, data BLOB NOT NULL, PRIMARY KEY (id, position))",
+        "CREATE TABLE occurrences (trigger_id TEXT PRIMARY KEY, source TEXT NOT NULL, last BIGINT NOT NULL)",
+    ),
 )
 
 

@@ -20,12 +20,19 @@ from agent.storage.database import Row, StorageUnavailable, T, Transaction
 from agent.tasks import Alarm, plain_nursery
 
 _JOBS_PER_COMMIT = 256
+_PRAGMAS = (
+    "journal_mode = WAL",
+    "synchronous = FULL",
+    "fullfsync = ON",  # for macOS, where a plain fsync leaves the data in the drive's cache
+    "secure_delete = FAST",  # some builds would write every delivered body a second time, as zeros
+)
 _TROUBLES = ("FULL", "IOERR", "BUSY", "LOCKED", "READONLY", "CANTOPEN", "CORRUPT", "NOTADB", "NOMEM")
 
 
 @dataclass(slots=True)
 class _Job(Generic[T]):
     work: Callable[[Transaction], T]
+    durable: bool
     done: trio.Event = field(default_factory=trio.Event)
     result: T = field(init=False)
     error: Exception | None = None
@@ -37,12 +44,13 @@ class SqliteDatabase:
         self._jobs: deque[_Job[Any]] = deque()  # each has a task waiting, which bounds them
         self._alarm = Alarm()
         self._closed = False
+        self._durable = True
 
-    async def transact(self, work: Callable[[Transaction], T]) -> T:
+    async def transact(self, work: Callable[[Transaction], T], *, durable: bool = True) -> T:
         await trio.lowlevel.checkpoint_if_cancelled()
         if self._closed:
             raise StorageUnavailable("the agent is stopping")
-        self._jobs.append(job := _Job(work))
+        self._jobs.append(job := _Job(work, durable))
         self._alarm.ring()
         with trio.CancelScope(shield=True):
             await job.done.wait()
@@ -73,6 +81,9 @@ class SqliteDatabase:
     def _commit(self, batch: list[_Job[Any]]) -> None:
         try:
             with _troubles_named(), self._connection:
+                if (durable := any(job.durable for job in batch)) != self._durable:
+                    self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                    self._durable = durable
                 self._connection.execute("BEGIN")
                 for job in batch:
                     job.result = job.work(self)
@@ -119,8 +130,7 @@ def _connect(path: Path) -> sqlite3.Connection:
 def _migrate(connection: sqlite3.Connection, path: Path) -> None:
     version = connection.execute("PRAGMA user_version").fetchone()[0]
     statements = migrations.statements_after(version, str(path))
-    # fullfsync is for macOS, where a plain fsync leaves the data in the drive's cache.
-    for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON"):
+    for pragma in _PRAGMAS:
         connection.execute(f"PRAGMA {pragma}")
     if statements:
         with connection:

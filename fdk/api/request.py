@@ -113,6 +113,30 @@ class Request:
         """The values of the parameters in the trigger's path."""
         return parse_query(self._platform(wire.PARAMS))
 
+    @property
+    def event(self) -> str | None:
+        """The name of the event that this call delivers, if it does."""
+        return parse_query(f"={self._platform(wire.EVENT)}").get("") or None
+
+    @property
+    def occurrence(self) -> datetime | None:
+        """The time for which a cron trigger made this call, if one did."""
+        from datetime import datetime
+
+        stamp = self._platform(wire.OCCURRENCE)
+        return datetime.fromisoformat(stamp) if stamp else None
+
+    @property
+    def try_number(self) -> int:
+        """Which try at an async call this is, from 1."""
+        number = self.headers.get(decode(wire.TRY_NUMBER), "")
+        return int(number) if number.isdecimal() and len(number) < 10 else 1
+
+    @property
+    def is_last_try(self) -> bool:
+        """False if the queue would try again after a failure."""
+        return self.headers.get(decode(wire.LAST_TRY)) != "false"
+
     @cached_property
     def headers(self) -> Headers:
         """The caller's headers, and none of the platform's."""

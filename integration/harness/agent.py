@@ -12,6 +12,7 @@ from pathlib import Path
 import httpx
 
 from integration.harness.folders import unique
+from integration.harness.requirements import unavailable
 from integration.harness.waiting import PATIENCE, wait_until
 
 SLIMFN = Path(sys.executable).with_name("slimfn")
@@ -100,14 +101,46 @@ class Agent:
         """Request /function/TARGET. The options are httpx's."""
         return self.http.request(method, f"/function/{target}", **options)
 
+    def enqueue(self, target, method="POST", **options):
+        """Request /async-function/TARGET, and return the call's id."""
+        response = self.http.request(method, f"/async-function/{target}", **options)
+        assert (response.status_code, response.content) == (202, b""), response.text
+        return response.headers["SlimFaas-Element-Id"]
+
+    def wait_for_call(self, call_id, state="succeeded"):
+        """Return a queued call's details, once it is in this state."""
+
+        def arrived():
+            call = self.api("GET", f"queue/calls/{call_id}")
+            assert call["state"] == state or call["state"] not in ("succeeded", "dead"), call
+            return call["state"] == state and call
+
+        return wait_until(arrived, f"the call to be {state}")
+
+    def result(self, name, call_id):
+        """The response of a queued call, once it has succeeded."""
+        self.wait_for_call(call_id)
+        return self.http.get(f"/async-function-result/{name}/{call_id}")
+
+    @property
+    def signed_in(self):
+        return {"Authorization": f"Bearer {self.token}"}
+
+    @property
+    def peak_memory(self):
+        """The most that it has ever had resident, in MiB."""
+        status = Path(f"/proc/{self.process.pid}/status")
+        if not status.exists():
+            unavailable("a process's peak memory is read from /proc")
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024
+
     @property
     def token(self):
         return (self.data_dir / "token").read_text().strip()
 
     def api(self, method, path, body=None, status=200, **options):
         """Request /v2/PATH with the token, check the status, and return the JSON."""
-        headers = {"Authorization": f"Bearer {self.token}"}
-        response = self.http.request(method, f"/v2/{path}", json=body, headers=headers, **options)
+        response = self.http.request(method, f"/v2/{path}", json=body, headers=self.signed_in, **options)
         assert response.status_code == status, response.text
         return response.json() if response.content else None
 
@@ -120,7 +153,10 @@ class Agent:
 
     def start_call(self, target, method="POST", **options):
         """Like `call`, but return a future at once."""
-        return self._callers.submit(self.call, target, method, **options)
+        return self.start(method, f"/function/{target}", **options)
+
+    def start(self, method, path, **options):
+        return self._callers.submit(self.http.request, method, path, **options)
 
     def hold(self, name, gate):
         """Start a call that keeps a replica of the probe busy until the file `gate` exists."""

@@ -29,6 +29,11 @@ def write_function(folder, code=PROBE, *, files=None, **func_yaml):
     return folder
 
 
+def slimfaas(**settings):
+    """Annotations, from their names less the prefix."""
+    return {f"SlimFaas/{name}": value for name, value in settings.items()}
+
+
 def write_raw_server(folder, way="plain", **func_yaml):
     """A function that is programs/raw_server.py, opening its socket in the given way."""
     command = [sys.executable, "server.py", way]

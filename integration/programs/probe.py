@@ -1,6 +1,7 @@
 """A function that does what its `act` parameter says, so that one replica can serve many tests."""
 
 import errno
+import hashlib
 import os
 import subprocess
 import sys
@@ -33,6 +34,8 @@ def describe(request):
         "headers": {name.lower(): request.headers.get_all(name) for name in request.headers},
         "call_id": request.call_id,
         "pid": os.getpid(),
+        "event": request.event,
+        "try": [request.try_number, request.is_last_try],
     }
 
 
@@ -111,6 +114,30 @@ def write(request):
         return errno.errorcode[error.errno]
     path.unlink()
     return "written"
+
+
+@action
+def ask(request):
+    """Use the `fdk.agent` helper that is named, with the arguments in the JSON body."""
+    try:
+        answer = getattr(fdk.agent, request.query["helper"])(**request.json())
+    except fdk.agent.CallFailed as error:
+        return {"failed": error.result and error.result.status}
+    return {"answer": answer.json() if request.query["helper"] == "call" else answer}
+
+
+@action
+def announce(request):
+    print("got", request.event, request.path, request.text, "in", os.getpid())
+    return fdk.Response(status=int(request.query.get("status", 200)))
+
+
+@action
+def digest(request):
+    total = hashlib.sha256()
+    for piece in request.stream():
+        total.update(piece)
+    return total.hexdigest()
 
 
 @action

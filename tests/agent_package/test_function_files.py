@@ -136,7 +136,7 @@ def test_unknown_keys_are_warned_of_and_those_of_fns_own_tools_are_not():
         ("name: a\nmemory: 1\nname: b", "3: 'name' is set twice; first on line 1"),
         ("\nannotations:\n  SlimFaas/ReplicasMin: few", "3: annotations: SlimFaas/ReplicasMin: expected"),
         ("triggers:\n- {name: t, source: api}", "1: triggers: t: source: must start with /"),
-        ("triggers:\n- name: t", "1: triggers: object missing required field `source`"),
+        ("triggers:\n- name: t", "1: triggers: t: source: is missing"),
         ("- name: a", "1: expected settings"),
         ("name: a\nconfig: {A: 1\nmemory: 1", "3: invalid YAML: expected ',' or '}'"),
         ("config:\n\tA: 1", "2: invalid YAML: found a tab"),

@@ -23,7 +23,7 @@ async def test_a_server_may_take_as_long_to_start_as_its_callers_will_wait(
 
     @asynccontextmanager
     async def launcher(launch):
-        yield SimpleNamespace(name="slow", ended=trio.Event(), address=address)
+        yield SimpleNamespace(name="slow", ended=trio.Event(), address=address, own_addresses=())
 
     async def prepare(spec):
         return launcher

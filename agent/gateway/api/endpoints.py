@@ -15,7 +15,6 @@ from agent.gateway.access import Access
 from agent.gateway.router import no_route, require
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
-from agent.storage.database import StorageUnavailable
 
 T = TypeVar("T")
 
@@ -79,8 +78,6 @@ class Api:
         except UserError as error:
             status = {NotFound: 404, Conflict: 409}.get(type(error), 400)
             raise HttpError(status, str(error)) from error
-        except StorageUnavailable as error:
-            raise HttpError(503, str(error), [(b"Retry-After", b"5")]) from error
         if not isinstance(result, Response):
             result = Response(204) if result is None else json_response(result)
         await exchange.respond(result)

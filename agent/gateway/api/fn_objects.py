@@ -14,6 +14,7 @@ from agent.functions.values import InvalidValue
 from agent.gateway.api.endpoints import ApiRequest, Endpoint
 from agent.gateway.api.views import VIEWS, Page, View, view_of
 from agent.http.messages import Response
+from agent.queue.service import Queue
 
 _PER_PAGE, _MOST_PER_PAGE = 30, 100
 _PAGING = {"cursor": "The last page's next_cursor.", "per_page": "30 by default, and 100 at most."}
@@ -22,6 +23,7 @@ _PAGING = {"cursor": "The last page's next_cursor.", "per_page": "30 by default,
 @dataclass(frozen=True)
 class _Collection:
     catalog: Catalog
+    queue: Queue
     path: str
     kind: type[Record]
     body: type[edits.Body]
@@ -69,15 +71,18 @@ class _Collection:
         )
         return self._view(record, request)
 
-    async def delete(self, request: ApiRequest) -> None:
-        record_id = request.parameters["id"]
+    async def delete(self, request: ApiRequest) -> Response:
+        record_id, before = request.parameters["id"], self.catalog.contents
         await self.catalog.change(lambda contents: contents.removal(contents.get(self.kind, record_id)))
+        gone = [fn.id for fn in before.all(Fn) if fn.id not in self.catalog.contents.records]
+        # Fn's clients expect no body.
+        return Response(204, [(b"Slimfn-Dead-Letters", b"%d" % await self.queue.abandon(gone))])
 
     def _view(self, record: Record, request: ApiRequest) -> View:
         return view_of(record, self.catalog.contents, request.base_url)
 
 
-def fn_endpoints(catalog: Catalog) -> Iterator[Endpoint]:
+def fn_endpoints(catalog: Catalog, queue: Queue) -> Iterator[Endpoint]:
     for collection in (
         ("/v2/apps", App, edits.AppBody, ("name",), edits.create_app, edits.update_app),
         ("/v2/fns", Fn, edits.FnBody, ("app_id", "name"), edits.create_fn, edits.update_fn),
@@ -90,7 +95,7 @@ def fn_endpoints(catalog: Catalog) -> Iterator[Endpoint]:
             edits.update_trigger,
         ),
     ):
-        yield from _Collection(catalog, *collection).endpoints()
+        yield from _Collection(catalog, queue, *collection).endpoints()
     for tail in ("", "/{call_id}", "/{call_id}/log"):
         yield Endpoint("GET", "/v2/fns/{id}/calls" + tail, "Withdrawn by Fn; use /v2/logs", _gone, status=410)
 

@@ -14,7 +14,7 @@ from agent.dispatch.function import Function
 from agent.errors import suggestion
 from agent.functions.spec import FunctionSpec
 from agent.gateway.api.endpoints import ApiRequest, Endpoint
-from agent.gateway.api.views import Page, trigger_url
+from agent.gateway.api.views import Page
 from agent.http.messages import pieces_of
 from agent.registry import Registry
 from agent.settings import Settings
@@ -130,7 +130,7 @@ class FunctionApi:
             folder=str(spec.source.folder) if spec.source else None,
             url=f"{base_url}/function/{self._registry.name_of(function)}",
             invoke_url=f"{base_url}/invoke/{spec.fn.id}",
-            triggers={trigger.name: trigger_url(base_url, spec.app, trigger) for trigger in spec.triggers},
+            triggers={trigger.name: trigger.address(base_url, spec.app) for trigger in spec.triggers},
             memory=spec.fn.memory,
             timeout=spec.clocks().run,
             min_replicas=spec.bounds.minimum,

@@ -1,7 +1,6 @@
 """Fn's objects as its API shows them."""
 
 from typing import Any, Generic, TypeVar
-from urllib.parse import quote
 
 from msgspec import Struct
 
@@ -51,17 +50,13 @@ class Page(Struct, Generic[T], omit_defaults=True):
 VIEWS: dict[type[Record], type[View]] = {App: AppView, Fn: FnView, Trigger: TriggerView}
 
 
-def trigger_url(base_url: str, app: App, trigger: Trigger) -> str:
-    return f"{base_url}/t/{quote(app.name)}{trigger.source}"
-
-
 def view_of(record: Record, contents: Contents, base_url: str) -> View:
     kind = VIEWS[type(record)]
     fields = {name: getattr(record, name) for name in kind.__struct_fields__}
     if isinstance(record, Fn):
         fields |= shown_timeouts(record)
         fields["annotations"] = record.annotations | {INVOKE_ENDPOINT: f"{base_url}/invoke/{record.id}"}
-    elif isinstance(record, Trigger):
-        url = trigger_url(base_url, contents.get(App, record.app_id), record)
+    elif isinstance(record, Trigger) and record.type == "http":
+        url = record.address(base_url, contents.get(App, record.app_id))
         fields["annotations"] = record.annotations | {HTTP_ENDPOINT: url}
     return kind(**fields)

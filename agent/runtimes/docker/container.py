@@ -28,6 +28,7 @@ class Container:
         self.name = name
         self.ended = trio.Event()
         self.ending = ""
+        self.own_addresses: tuple[str, ...] = ()
         self._engine = engine
         self._config = config
         self._networks = networks
@@ -46,13 +47,10 @@ class Container:
         self._paused = False
 
     async def address(self) -> tuple[str, int]:
-        details = await self._engine.ask("finding a container", lambda api: api.inspect_container(self.name))
-        joined = details["NetworkSettings"]["Networks"]
-        for network in (*self._networks, *joined):
-            if host := joined.get(network, {}).get("IPAddress"):
-                return host, self._port
-        if not details["State"]["Running"]:
-            raise Failed(f"the function {await ending_of(self) or 'ended'} before it was ready")
+        if self.own_addresses:
+            return self.own_addresses[0], self._port
+        if ending := await ending_of(self):
+            raise Failed(f"the function {ending} before it was ready")
         raise Failed("the function's container has no address, which a web server needs. Check `networks`.")
 
     @asynccontextmanager
@@ -88,9 +86,12 @@ class Container:
         stream = api.attach(self.name, stream=True)  # first, or the earliest lines would be lost
         try:
             api.start(self.name)
+            joined = api.inspect_container(self.name)["NetworkSettings"]["Networks"]
         except BaseException:
             stream.close()
             raise
+        addresses = (joined.get(network, {}).get("IPAddress") for network in (*self._networks, *joined))
+        self.own_addresses = tuple(filter(None, addresses))
         return stream
 
     async def _stop(self) -> None:

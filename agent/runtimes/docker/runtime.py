@@ -19,6 +19,7 @@ from agent.runtimes.docker.container import Container, remove_container
 from agent.runtimes.docker.context import IMPORT_PATH, web_port
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.docker.images import Images, slug
+from agent.runtimes.docker.networks import own_address
 from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
 from agent.runtimes.kit import with_import_path
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
@@ -78,6 +79,13 @@ class DockerRuntime:
                 "looking for an image", lambda api: Images(api, log.warning).version(name)
             )
         return ""
+
+    async def own_address(self, spec: FunctionSpec) -> str | None:
+        """Where this function's containers could reach us."""
+        networks = spec.options.networks or self._settings.networks
+        with suppress(UserError):  # a missing network is reported when a container is to join it
+            return await self._engine.ask("looking at networks", lambda api: own_address(api, networks))
+        return None
 
     async def prepare(self, spec: FunctionSpec) -> Launcher:
         image = await self._image(spec)

@@ -20,6 +20,8 @@ LOOPBACK = "127.0.0.1"
 
 
 class Child:
+    own_addresses: tuple[str, ...] = ()
+
     def __init__(self, process: trio.Process) -> None:
         self.name = f"process-{process.pid}"
         self.ended = trio.Event()

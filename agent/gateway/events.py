@@ -1,0 +1,57 @@
+"""/publish-event."""
+
+from pathlib import Path
+
+from agent.gateway.access import Access
+from agent.gateway.router import Route, shift
+from agent.gateway.targets import Target, Targets
+from agent.http.exchange import Exchange
+from agent.http.messages import HttpError, Response
+from agent.http.spool import Spool, spooled
+from agent.log import about, log
+from agent.queue.events import deliver_event
+from agent.queue.service import Queue
+from agent.storage.database import StorageUnavailable
+from agent.tasks import plain_nursery
+
+
+class EventRoutes:
+    def __init__(self, targets: Targets, access: Access, queue: Queue, spool_folder: Path) -> None:
+        self._targets = targets
+        self._access = access
+        self._queue = queue
+        self._spool_folder = spool_folder
+
+    def routes(self) -> dict[str, Route]:
+        return {"publish-event": self.publish}
+
+    async def publish(self, exchange: Exchange, rest: bytes) -> None:
+        targets = self._targets.by_event(exchange, *shift(rest))
+        publisher = self._access.replica_behind(exchange)
+        # A replica that subscribes to its own event cannot take it while it waits for our answer.
+        own = [t for t in targets if publisher and publisher.function_id == t.function.spec.fn.id]
+        async with spooled(exchange.body, self._spool_folder) as body:
+            if errors := await self._deliver([target for target in targets if target not in own], body):
+                raise errors[0]
+            exchange.keep_alive = exchange.keep_alive and not own
+            try:
+                await exchange.respond(Response(204))
+            finally:
+                await self._deliver(own, body)
+
+    async def _deliver(self, targets: list[Target], body: Spool) -> list[Exception]:
+        """One subscriber's failure does not cut the others short."""
+        errors: list[Exception] = []
+
+        async def deliver(target: Target) -> None:
+            try:
+                await deliver_event(self._queue, target.function, target.call, body)
+            except (HttpError, StorageUnavailable) as error:
+                label = target.function.spec.label
+                log.error("the event %r is not queued: %s", target.call.event, error, extra=about(label))
+                errors.append(error)
+
+        async with plain_nursery() as nursery:
+            for target in targets:
+                nursery.start_soon(deliver, target)
+        return errors

@@ -1,0 +1,39 @@
+"""Listeners that are opened when someone needs one, each on one address of this machine."""
+
+import math
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+
+import trio
+
+from agent.http.server import Server, listen
+
+
+class SideDoors:
+    def __init__(self, port: int, closing: ExitStack) -> None:
+        self._port = port
+        self._closing = closing
+        self._urls: dict[str, str] = {}
+        self._opening = trio.Lock()
+        self._opened, self._to_serve = trio.open_memory_channel[list[trio.SocketListener]](math.inf)
+
+    async def url_at(self, address: str) -> str:
+        """Raises `UserError` if we cannot listen there."""
+        async with self._opening:
+            if address not in self._urls:
+                listeners = await listen(address, self._port, port_option="--replica-port")
+                self._closing.callback(listeners[0].socket.close)
+                self._urls[address] = f"http://{address}:{listeners[0].socket.getsockname()[1]}"
+                self._opened.send_nowait(listeners)  # no more than the machine has addresses
+        return self._urls[address]
+
+    async def serve(self, server: Server) -> None:
+        async with trio.open_nursery() as nursery:
+            async for listeners in self._to_serve:
+                nursery.start_soon(server.run, listeners)
+
+
+@asynccontextmanager
+async def open_side_doors(port: int) -> AsyncIterator[SideDoors]:
+    with ExitStack() as closing:
+        yield SideDoors(port, closing)

@@ -1,0 +1,53 @@
+"""The running replicas as callers: which one a credential or an address belongs to, and if it is trusted."""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+# By this a credential is known as ours, and kept from functions, even after its replica has gone.
+CREDENTIAL_PREFIX = "slimfn-replica-"
+
+
+@dataclass(frozen=True, eq=False)
+class Insider:
+    function_id: str
+    trusted: bool
+
+
+class Insiders:
+    def __init__(self) -> None:
+        self._by_digest: dict[bytes, Insider] = {}  # so that the time of a lookup tells nothing
+        self._by_address: dict[str, tuple[Insider, Callable[[], bool]]] = {}
+
+    def by_credential(self, credential: bytes) -> Insider | None:
+        return self._by_digest.get(hashlib.sha256(credential).digest())
+
+    def by_address(self, address: str) -> Insider | None:
+        found = self._by_address.get(address)
+        return found[0] if found and not found[1]() else None
+
+    @contextmanager
+    def credential(self, insider: Insider) -> Iterator[str]:
+        credential = CREDENTIAL_PREFIX + secrets.token_hex(24)
+        digest = hashlib.sha256(credential.encode()).digest()
+        self._by_digest[digest] = insider
+        try:
+            yield credential
+        finally:
+            del self._by_digest[digest]
+
+    @contextmanager
+    def living_at(
+        self, insider: Insider, addresses: Iterable[str], ended: Callable[[], bool]
+    ) -> Iterator[None]:
+        """Once it has `ended`, its addresses count for nothing: the engine may give them to another."""
+        entries = dict.fromkeys(addresses, (insider, ended))
+        self._by_address |= entries
+        try:
+            yield
+        finally:
+            for address, entry in entries.items():
+                if self._by_address.get(address) is entry:
+                    del self._by_address[address]

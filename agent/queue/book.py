@@ -1,0 +1,139 @@
+"""The queue's tables, for the length of one transaction. This blocks.
+
+Changes are gathered and written with one statement for each table. Every statement hands the
+interpreter's lock to the event loop and has to win it back, which costs more than the rows do.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import msgspec
+from msgspec.structs import replace
+
+from agent.queue.lifecycle import Record, State
+from agent.storage.database import Row, Transaction
+
+T = TypeVar("T")
+
+_PARAMETERS = 900  # older SQLite takes fewer than 1,000 in a statement
+_decode = msgspec.json.Decoder(Record).decode
+
+
+@dataclass(slots=True)
+class Move:
+    """One record's change. It is new if there is no `old`, and removed if there is no `new`."""
+
+    old: Record | None
+    new: Record | None
+    request: bytes | None = None
+    result: bytes | None = None
+
+
+class Book:
+    def __init__(self, transaction: Transaction) -> None:
+        self.transaction = transaction
+        self.moves: dict[str, Move] = {}
+
+    # Reading sees the tables as they were before this book's changes.
+
+    def find(self, ids: Sequence[str]) -> dict[str, Record]:
+        rows = self._among("SELECT document FROM calls WHERE id IN", ids)
+        return {record.id: record for record in _records(rows)}
+
+    def by_key(self, function_id: str, key: str) -> Record | None:
+        sql = "SELECT document FROM calls WHERE function_id = ? AND key = ?"
+        return next(iter(_records(self.transaction.execute(sql, [function_id, key]))), None)
+
+    def line(
+        self, function_id: str, state: State, most: int, after: float = -1, until: float = 1e18
+    ) -> list[Record]:
+        """The earliest due first."""
+        sql = (
+            "SELECT document FROM calls WHERE state = ? AND function_id = ? AND due > ? AND due <= ?"
+            " ORDER BY due, id LIMIT ?"
+        )
+        return _records(self.transaction.execute(sql, [state.value, function_id, after, until, most]))
+
+    def oldest_successes(self, most: int) -> list[Record]:
+        sql = "SELECT document FROM calls WHERE state = 'succeeded' ORDER BY due LIMIT ?"
+        return _records(self.transaction.execute(sql, [most]))
+
+    def totals(self) -> list[Row]:
+        """For each function and state: those two, and the number and size of the records."""
+        sql = "SELECT function_id, state, COUNT(*), SUM(size) FROM calls GROUP BY state, function_id"
+        return self.transaction.execute(sql)
+
+    def requests(self, ids: Sequence[str]) -> dict[str, bytes]:
+        return dict(self._among("SELECT id, data FROM requests WHERE id IN", ids))
+
+    def result(self, call_id: str) -> bytes | None:
+        rows = self.transaction.execute("SELECT data FROM results WHERE id = ?", [call_id])
+        return bytes(rows[0][0]) if rows else None
+
+    # Writing
+
+    def add(self, record: Record, request: bytes) -> None:
+        self.moves[record.id] = Move(None, record, request=request)
+
+    def advance(
+        self, record: Record, step: Callable[[Record], Record], result: bytes | None = None
+    ) -> Record:
+        """Take a step from the record's latest version. If that finishes it, `result` is kept."""
+        move = self.moves.get(record.id) or Move(record, record)
+        assert move.new
+        if (new := step(move.new)) is not move.new:
+            if new.state in (State.SUCCEEDED, State.DEAD):
+                new, move.result = replace(new, result_size=len(result or b"")), result
+            move.new, self.moves[record.id] = new, move
+        return new
+
+    def remove(self, record: Record) -> None:
+        self.moves[record.id] = Move(record, None)
+
+    def write(self) -> None:
+        moves = self.moves.items()
+        spent = [key for key, m in moves if m.old and (not m.new or m.new.state is State.SUCCEEDED)]
+        self._among("DELETE FROM requests WHERE id IN", spent)
+        self._among(
+            "DELETE FROM results WHERE id IN", [key for key, m in moves if m.old and m.old.result_size]
+        )
+        self._among("DELETE FROM calls WHERE id IN", [key for key, m in moves if not m.new])
+        self._insert("requests", [(key, m.request) for key, m in moves if m.request])
+        self._insert("results", [(key, m.result) for key, m in moves if m.result])
+        self._insert(
+            "calls",
+            [_row(m.new) for _, m in moves if m.new],
+            "ON CONFLICT (id) DO UPDATE SET state = excluded.state, due = excluded.due,"
+            " size = excluded.size, document = excluded.document",
+        )
+
+    def _among(self, sql: str, ids: Sequence[str]) -> list[Row]:
+        return [
+            row
+            for part in _parts(ids, _PARAMETERS)
+            for row in self.transaction.execute(f"{sql} {_marks(len(part))}", part)
+        ]
+
+    def _insert(self, table: str, rows: Sequence[Row], ending: str = "") -> None:
+        for part in _parts(rows, _PARAMETERS // len(rows[0])) if rows else ():
+            marks = ",".join([_marks(len(part[0]))] * len(part))
+            values = [value for row in part for value in row]
+            self.transaction.execute(f"INSERT INTO {table} VALUES {marks} {ending}", values)
+
+
+def _records(rows: Iterable[Row]) -> list[Record]:
+    return [_decode(document) for (document,) in rows]
+
+
+def _row(record: Record) -> Row:
+    document = msgspec.json.encode(record).decode()
+    return record.id, record.function_id, record.state.value, record.due, record.size, record.key, document
+
+
+def _parts(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def _marks(count: int) -> str:
+    return f"({','.join('?' * count)})"

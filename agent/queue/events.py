@@ -1,0 +1,78 @@
+"""Delivering an event to every replica of a subscriber. What no replica takes goes into the queue."""
+
+import time
+from dataclasses import replace
+
+import trio
+
+from agent.dispatch.call import Call
+from agent.dispatch.function import Function
+from agent.dispatch.pool import Member
+from agent.functions.spec import Clocks
+from agent.http.messages import HttpError, Response, discard
+from agent.http.spool import Spool
+from agent.ids import new_id
+from agent.log import about, log
+from agent.queue.intake import Terms
+from agent.queue.lifecycle import Try
+from agent.queue.service import Queue
+from agent.tasks import plain_nursery
+
+
+async def deliver_event(queue: Queue, function: Function, event: Call, body: Spool) -> None:
+    """Returns when every delivery has ended. Raises only if the event had to be queued and could not be."""
+    deliveries = [_Delivery(function, member, event, body) for member in function.pool.members]
+    async with plain_nursery() as nursery:
+        for delivery in deliveries:
+            nursery.start_soon(delivery.run)
+    missed = [delivery for delivery in deliveries if not delivery.succeeded]
+    if len(missed) == len(deliveries):
+        failed = min((delivery.failed for delivery in missed), key=len, default=[])
+        await queue.accept(
+            function.spec, replace(event, body=body.reader()), Terms(private=True, failed=failed)
+        )
+    else:
+        for delivery in missed:
+            message = "the replica %s missed the event %r"
+            log.warning(message, delivery.member.replica.name, event.event, extra=about(function.spec.label))
+
+
+class _Delivery:
+    def __init__(self, function: Function, member: Member, event: Call, body: Spool) -> None:
+        self.member = member
+        self.succeeded = False
+        self.failed: list[Try] = []
+        self._function = function
+        self._event = event
+        self._body = body
+        self._status = 0
+
+    def gone(self) -> bool:
+        return False  # the publisher's leaving does not take its event back
+
+    async def respond(self, response: Response) -> None:
+        await discard(response.body)
+        self._status = response.status
+
+    async def run(self) -> None:
+        retries = self._function.spec.slimfaas.configuration.default_publish
+        clocks = self._function.spec.clocks(retries)
+        deadline = trio.current_time() + clocks.wait  # no try starts after this
+        while outcome := await self._try(Clocks(deadline - trio.current_time(), clocks.run)):
+            if outcome.succeeded:
+                self.succeeded = True
+                return
+            self.failed.append(outcome)
+            delay = retries.delay_after(len(self.failed), outcome.status)
+            if delay is None or self.member.retired or trio.current_time() + delay > deadline:
+                return
+            await trio.sleep(delay)
+
+    async def _try(self, clocks: Clocks) -> Try | None:
+        """None if the replica was never reached."""
+        call, started_at = replace(self._event, body=self._body.reader(), id=new_id()), time.time()
+        try:
+            await self._function.call(call, self, clocks, self.member)
+        except HttpError as error:
+            return None if error.status == 503 else Try(started_at, time.time(), error.status, str(error))
+        return Try(started_at, time.time(), self._status)

@@ -1,0 +1,174 @@
+"""Putting a call on disk. Only when that is done may its caller be told so."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec.structs import replace
+
+from agent.dispatch.call import Call
+from agent.functions.spec import FunctionSpec
+from agent.http.messages import Body, HttpError, length_of
+from agent.ids import new_uuid
+from agent.queue import lifecycle
+from agent.queue.bodies import write_piece
+from agent.queue.book import Book
+from agent.queue.ledger import Ledger
+from agent.queue.lifecycle import Record, State, Try
+from agent.queue.payloads import StoredRequest
+from agent.settings import KIB
+from agent.storage.database import Transaction
+from agent.tasks import Batches
+
+_INLINE = 32 * KIB
+_PIECE = 256 * KIB
+_CALLS_PER_COMMIT = 128
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    private: bool = False  # only insiders may ask after it
+    key: str | None = None
+    failed: Sequence[Try] = ()  # the tries that an event has had already
+    # Run in the commit that stores the call, which is left out unless this returns True.
+    condition: Callable[[Transaction], bool] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    id: str
+    repeated: bool  # the key had been used before, and this is that call's id
+
+
+@dataclass(slots=True)
+class _Entry:
+    record: Record
+    request: bytes
+    terms: Terms
+
+
+@dataclass(slots=True)
+class _Upload:
+    id: str
+    fingerprint: "hashlib._Hash | None"
+    reserved: int = 0
+    size: int = 0
+    pieces: int = 0
+
+
+class Intake:
+    def __init__(self, ledger: Ledger, max_size: int, discard_body: Callable[[str], None]) -> None:
+        self._ledger = ledger
+        self._max_size = max_size
+        self._discard_body = discard_body
+        self._batches = Batches(self._commit, _CALLS_PER_COMMIT)
+        self._reserved = 0
+        self._last_place = 0.0
+
+    async def accept(self, spec: FunctionSpec, call: Call, terms: Terms) -> Receipt:
+        """Raises `StorageUnavailable` or an `HttpError`, unless the call is on disk."""
+        upload, stored = _Upload(new_uuid(), _fingerprint(call) if terms.key else None), None
+        try:
+            # A repeat is answered even if the queue is full, and its body is not stored.
+            if (key := terms.key) and (first := await self._ledger.transact(partial(_by_key, spec, key))):
+                await self._receive(call.body, upload, keep=False)
+                return _repeat(first, upload)
+            self._reserve(upload, length_of(call.body) or 0)
+            entry = self._entry(spec, call, terms, upload, await self._receive(call.body, upload, keep=True))
+            self._reserve(upload, entry.record.size)
+            stored = await self._batches.submit(entry)
+            return Receipt(upload.id, False) if stored.id == upload.id else _repeat(stored, upload)
+        finally:
+            self._reserved -= upload.reserved
+            if upload.pieces and (stored is None or stored.id != upload.id):
+                self._discard_body(upload.id)
+
+    def _reserve(self, upload: _Upload, size: int) -> None:
+        if (more := size - upload.reserved) <= 0:
+            return
+        sizes = self._ledger.sizes
+        if sizes.total() - sizes[State.SUCCEEDED] + self._reserved + more > self._max_size:
+            message = f"the queue has no room: it may hold {self._max_size} bytes (--max-queue)"
+            if sizes[State.DEAD]:
+                message += f", and dead letters take {sizes[State.DEAD]}. `slimfn queue purge` removes them."
+            raise HttpError(429, message, [(b"Retry-After", b"5")])
+        self._reserved += more
+        upload.reserved = size
+
+    async def _receive(self, body: Body, upload: _Upload, *, keep: bool) -> bytes:
+        """Returns a small body. A large one goes into pieces."""
+        buffer = bytearray()
+        while True:
+            piece, body = (body, b"") if isinstance(body, bytes) else (await body.read(), body)
+            upload.size += len(piece)
+            if upload.fingerprint:
+                upload.fingerprint.update(piece)
+            if keep:
+                buffer += piece
+            if len(buffer) >= _PIECE or (not piece and buffer and upload.size > _INLINE):
+                self._reserve(upload, upload.size)
+                upload.pieces += 1
+                await write_piece(self._ledger.database, upload.id, upload.pieces - 1, bytes(buffer))
+                buffer.clear()
+            if not piece:
+                return bytes(buffer)
+
+    def _entry(self, spec: FunctionSpec, call: Call, terms: Terms, upload: _Upload, body: bytes) -> _Entry:
+        request = StoredRequest(
+            call.url, call.query, call.headers, upload.size, body, call.direct, call.occurrence
+        ).encode()
+        now = self._last_place = max(self._ledger.clock(), math.nextafter(self._last_place, math.inf))
+        record = Record(
+            id=upload.id,
+            function_id=spec.fn.id,
+            function=spec.label,
+            method=call.method.decode(),
+            path=call.path.decode(),
+            event=call.event,
+            private=terms.private,
+            key=terms.key,
+            fingerprint=upload.fingerprint.hexdigest() if upload.fingerprint else "",
+            accepted_at=now,
+            request_size=len(request) + (upload.size if upload.pieces else 0),
+            spooled=upload.pieces > 0,
+            state=State.QUEUED,
+            due=now,
+        )
+        for number, failed in enumerate(terms.failed, 1):
+            running = replace(record, state=State.RUNNING, tries=number)
+            record = lifecycle.end_try(running, 0, failed, spec.slimfaas.configuration.default_publish)
+        return _Entry(record, request, terms)
+
+    async def _commit(self, entries: list[_Entry]) -> list[Record]:
+        return await self._ledger.transact(partial(_enter, entries), durable=True)
+
+
+def _enter(entries: list[_Entry], book: Book) -> list[Record]:
+    """For each entry its own record, or the earlier one that has its key."""
+    records = []
+    keyed: dict[tuple[str, str], Record] = {}
+    for entry in entries:
+        record = entry.record
+        if record.key:
+            key = record.function_id, record.key
+            record = keyed.setdefault(key, book.by_key(*key) or record)
+        if record is entry.record and (not entry.terms.condition or entry.terms.condition(book.transaction)):
+            book.add(record, entry.request)
+        records.append(record)
+    return records
+
+
+def _by_key(spec: FunctionSpec, key: str, book: Book) -> Record | None:
+    return book.by_key(spec.fn.id, key)
+
+
+def _fingerprint(call: Call) -> "hashlib._Hash":
+    return hashlib.sha256(b"%b %b?%b\n" % (call.method, call.path, call.query))
+
+
+def _repeat(first: Record, upload: _Upload) -> Receipt:
+    if not upload.fingerprint or upload.fingerprint.hexdigest() != first.fingerprint:
+        raise HttpError(422, "this Idempotency-Key was used for a different request. Give each its own.")
+    return Receipt(first.id, True)

@@ -1,0 +1,78 @@
+"""Removing what is no longer needed: old results, and the bodies of calls that are over."""
+
+import math
+from functools import partial
+from typing import NoReturn
+
+import trio
+
+from agent.queue.bodies import delete_pieces, find_orphans
+from agent.queue.book import Book, Move
+from agent.queue.ledger import Ledger
+from agent.queue.lifecycle import State
+from agent.settings import Limits
+from agent.storage.database import StorageUnavailable
+from agent.tasks import Alarm
+
+_AT_A_TIME = 200
+_LEAST_PAUSE = 1  # so that expiries, which are as frequent as calls were, share commits
+_SPARE_ROOM = 0.1
+
+
+class Janitor:
+    def __init__(self, ledger: Ledger, limits: Limits) -> None:
+        self._ledger = ledger
+        self._limits = limits
+        self._bodies: set[str] = set()
+        self._alarm = Alarm()
+
+    def discard_body(self, call_id: str) -> None:
+        self._bodies.add(call_id)
+        self._alarm.ring()
+
+    def notice(self, move: Move) -> None:
+        if move.new and move.new.state is not State.SUCCEEDED:
+            return
+        if move.old and move.old.spooled and move.old.state is not State.SUCCEEDED:
+            self.discard_body(move.old.id)
+        if move.new:
+            self._alarm.ring_by(trio.current_time() + (0 if self._overfull else self._limits.result_ttl))
+
+    async def run(self, *, task_status: trio.TaskStatus[None]) -> NoReturn:
+        self._bodies.update(await find_orphans(self._ledger.database))
+        task_status.started()
+        while True:
+            try:
+                for call_id in list(self._bodies):
+                    await delete_pieces(self._ledger.database, call_id)
+                    self._bodies.discard(call_id)
+                pause = await self._expire()
+            except StorageUnavailable:  # those who were trying to write have said so
+                pause = 0
+            self._alarm.ring_by(trio.current_time() + max(pause, _LEAST_PAUSE))
+            await self._alarm.wait()
+
+    @property
+    def _overfull(self) -> bool:
+        return self._ledger.sizes[State.SUCCEEDED] > self._limits.max_results
+
+    async def _expire(self) -> float:
+        """Returns the seconds until the next result expires."""
+        ledger, limits = self._ledger, self._limits
+        keep = limits.max_results * (1 - _SPARE_ROOM if self._overfull else 1)
+        while ledger.sizes[State.SUCCEEDED] > 0:
+            cutoff, excess = ledger.clock() - limits.result_ttl, ledger.sizes[State.SUCCEEDED] - keep
+            if (oldest := await ledger.transact(partial(_remove_oldest, cutoff, excess))) is not None:
+                return oldest - cutoff
+        return math.inf
+
+
+def _remove_oldest(cutoff: float, excess: float, book: Book) -> float | None:
+    """Returns when the oldest that is left had finished, or None if more may have to go."""
+    records = book.oldest_successes(_AT_A_TIME)
+    for record in records:
+        if record.due > cutoff and excess <= 0:
+            return record.due
+        book.remove(record)
+        excess -= record.size
+    return None if records else math.inf

@@ -1,0 +1,125 @@
+"""A queued call's life. Each step gives the next record, or the same one if it does not apply. No I/O.
+
+queued ──► running ──► succeeded
+  ▲         │ ▲  └───► deferred, until a callback or the timeout ends the try
+  │         ▼ │
+  │        retrying
+  └─ dead ◄── a try that may not be repeated
+"""
+
+from enum import StrEnum
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agent.functions.slimfaas import Retries
+
+_HISTORY = 20
+_OVERHEAD = 1024  # about what a record and its index entries take on disk
+
+
+class State(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DEFERRED = "deferred"
+    RETRYING = "retrying"
+    SUCCEEDED = "succeeded"
+    DEAD = "dead"
+
+
+AWAITING = (State.QUEUED, State.RETRYING)
+UNDER_WAY = (State.RUNNING, State.DEFERRED)
+UNFINISHED = AWAITING + UNDER_WAY
+
+
+class Try(Struct, frozen=True, omit_defaults=True):
+    started_at: float
+    ended_at: float
+    status: int
+    message: str = ""  # ours, if the function gave no response
+
+    @property
+    def succeeded(self) -> bool:
+        return 200 <= self.status < 300
+
+
+class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """These are stored as JSON, so a field may be added, with a default, but never renamed."""
+
+    id: str
+    function_id: str
+    function: str  # its name, for when it is gone
+    method: str
+    path: str
+    event: str = ""
+    private: bool = False
+    key: str | None = None  # the caller's Idempotency-Key
+    fingerprint: str = ""  # of a request that has a key
+    accepted_at: float
+    request_size: int
+    spooled: bool = False  # its body is in pieces, apart from the request
+
+    state: State
+    # Queued: its place in line. Deferred or retrying: the end of the wait. Finished: when.
+    due: float
+    tries: int = 0  # since it was accepted or revived
+    turn: int = 0  # rises with every claim, so that news of an earlier try is known as such
+    started_at: float = 0
+    history: tuple[Try, ...] = ()
+    problem: str = ""  # why it is dead
+    result_size: int = 0
+
+    @property
+    def size(self) -> int:
+        return _OVERHEAD + self.result_size + (0 if self.state is State.SUCCEEDED else self.request_size)
+
+
+def claim(record: Record, now: float) -> Record:
+    if record.state not in AWAITING:
+        return record
+    return replace(record, state=State.RUNNING, tries=record.tries + 1, turn=record.turn + 1, started_at=now)
+
+
+def give_back(record: Record, turn: int) -> Record:
+    """The agent stopped before the try ended. That is not the function's fault, so it does not count."""
+    if record.state is not State.RUNNING or record.turn != turn:
+        return record
+    return replace(record, state=State.QUEUED, due=record.accepted_at, tries=record.tries - 1)
+
+
+def defer(record: Record, turn: int, started_at: float, seconds: float) -> Record:
+    if record.state is not State.RUNNING or record.turn != turn:
+        return record
+    return replace(record, state=State.DEFERRED, started_at=started_at, due=started_at + seconds)
+
+
+def end_try(record: Record, turn: int, ended: Try, retries: Retries) -> Record:
+    """A success counts however late it comes, since the work has been done. A failure must be current."""
+    current = record.state in UNDER_WAY and record.turn == turn
+    if record.state is State.SUCCEEDED or not (current or ended.succeeded):
+        return record
+    record = replace(record, history=(*record.history, ended)[-_HISTORY:])
+    if ended.succeeded:
+        return replace(record, state=State.SUCCEEDED, due=ended.ended_at, problem="")
+    if (delay := retries.delay_after(record.tries, ended.status)) is not None:
+        return replace(record, state=State.RETRYING, due=ended.ended_at + delay)
+    return bury(record, ended.ended_at, ended.message or f"the function answered {ended.status}")
+
+
+def lapse(record: Record, now: float, retries: Retries) -> Record:
+    if record.state is not State.DEFERRED or record.due > now:
+        return record
+    message = f"no callback came within {record.due - record.started_at:.6g} s"
+    return end_try(record, record.turn, Try(record.started_at, now, 504, message), retries)
+
+
+def bury(record: Record, now: float, problem: str) -> Record:
+    if record.state not in UNFINISHED:
+        return record
+    return replace(record, state=State.DEAD, due=now, problem=problem)
+
+
+def revive(record: Record) -> Record:
+    if record.state is not State.DEAD:
+        return record
+    return replace(record, state=State.QUEUED, due=record.accepted_at, tries=0, problem="", result_size=0)
