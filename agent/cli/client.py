@@ -135,7 +135,8 @@ def message_in(body: bytes) -> str | None:
 
 
 def _send(sock: Any, payload: Payload) -> None:
-    with suppress(OSError):  # the response, or its absence, tells what went wrong
+    # The response, or its absence, tells what went wrong. Once it has come, the payload's file may be closed.
+    with suppress(OSError, ValueError):
         for piece in filter(None, payload.pieces):
             sock.sendall(b"%x\r\n%b\r\n" % (len(piece), piece) if payload.length is None else piece)
         if payload.length is None:

@@ -87,6 +87,8 @@ def _follow_links(folder: Path) -> Path:
 
 
 def _check(status: os.stat_result) -> None:
+    if stat.S_ISLNK(status.st_mode):  # it appeared after we had looked for links
+        raise NotReady("its socket was being put in place")
     if not stat.S_ISSOCK(status.st_mode):
         raise IllegalSocket("FN_LISTENER is not a socket")
     if status.st_mode & 0o666 != 0o666:
