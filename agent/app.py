@@ -1,5 +1,6 @@
 """The one place where the agent's parts are wired together, started, and stopped in order."""
 
+import gc
 import resource
 import signal
 from collections.abc import AsyncIterator, Callable
@@ -104,6 +105,7 @@ async def serve(settings: Settings) -> None:
             queue.drain()
             logbook.end()
 
+        _collect_garbage_less()
         stack.enter_context(data.advertising(url))
         for line in banner(url, registry, replicas.uses_containers):
             announce(line)
@@ -129,6 +131,12 @@ def _stop_signals() -> list[signal.Signals]:
     """Closing the terminal counts, except under nohup."""
     hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
     return [signal.SIGINT, signal.SIGTERM, *hangup]
+
+
+def _collect_garbage_less() -> None:
+    """A call's objects go by their reference counts, so searching them for cycles is mostly in vain."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 def _allow_many_files() -> None:

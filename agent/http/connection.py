@@ -4,12 +4,14 @@ This is the only module that sees h11. It owns the framing: it reads Content-Len
 Transfer-Encoding into a body's `length`, and writes them from it.
 """
 
+import math
 from http import HTTPStatus
 from typing import Any
 
 import h11
 import trio
 
+from agent.http import sockets
 from agent.http.messages import (
     Body,
     ClientFault,
@@ -30,6 +32,8 @@ _DISCONNECTED = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 
 class _Connection:
+    _write_timeout = math.inf
+
     def __init__(self, stream: trio.abc.Stream, role: type[h11.CLIENT | h11.SERVER], max_head: int) -> None:
         self.stream = stream
         self.max_head = max_head
@@ -62,12 +66,15 @@ class _Connection:
     def _head_too_large(self) -> Exception:
         return self._fault(431, f"the head is larger than {self.max_head} bytes (--max-head)")
 
-    async def _next_event(self, read_size: int) -> Any:
-        while (event := self._parse()) is h11.NEED_DATA:
+    async def _next_head(self) -> Any:
+        if (event := self._parse()) is not h11.NEED_DATA:
+            await trio.lowlevel.checkpoint()  # or pipelined requests could keep the event loop to themselves
+        while event is h11.NEED_DATA:
             try:
-                self._h11.receive_data(bytes(await self.stream.receive_some(read_size)))
+                self._h11.receive_data(await sockets.receive_answer(self.stream, _HEAD_READ))
             except _DISCONNECTED as error:
                 raise self._gone() from error
+            event = self._parse()
         return event
 
     def _headers_and_length(self, event: h11.Request | h11.Response, size: int) -> tuple[Headers, int | None]:
@@ -97,7 +104,11 @@ class _Connection:
         return _IncomingBody(self, length, b"".join(pieces))
 
     async def _receive_piece(self) -> tuple[bytes, bool]:
-        event = await self._next_event(_BODY_READ)
+        while (event := self._parse()) is h11.NEED_DATA:
+            try:
+                self._h11.receive_data(bytes(await self.stream.receive_some(_BODY_READ)))
+            except _DISCONNECTED as error:
+                raise self._gone() from error
         if type(event) is h11.EndOfMessage:
             return b"", True
         pieces = [event.data]
@@ -105,10 +116,14 @@ class _Connection:
         return b"".join(pieces), ended
 
     async def _write(self, data: bytes) -> None:
-        try:
-            await self.stream.send_all(data)
-        except _DISCONNECTED as error:
-            raise self._gone() from error
+        if (sent := sockets.send_nowait(self.stream, data)) == len(data):
+            return None
+        with trio.move_on_after(self._write_timeout):
+            try:
+                return await self.stream.send_all(memoryview(data)[sent:])
+            except _DISCONNECTED as error:
+                raise self._gone() from error
+        raise ClientGone("the caller stopped reading")
 
     async def _send_message(self, head: h11.Request | h11.Response, body: Body) -> None:
         encode = self._h11.send
@@ -156,7 +171,7 @@ class ServerConnection(_Connection):
     async def receive_request(self) -> Request | None:
         """The next request, or None if the caller closed the connection instead."""
         self._method = b""
-        event = await self._next_event(_HEAD_READ)
+        event = await self._next_head()
         if type(event) is not h11.Request:
             return None
         self._method = event.method
@@ -192,9 +207,7 @@ class ServerConnection(_Connection):
     async def _write(self, data: bytes) -> None:
         if self.sent_ahead:
             data, self.sent_ahead = data[self.sent_ahead :], 0
-        with trio.move_on_after(self._write_timeout):
-            return await super()._write(data)
-        raise ClientGone("the caller stopped reading")
+        await super()._write(data)
 
     def _fault(self, status: int, message: str) -> Exception:
         return ClientFault(status, message)
@@ -235,7 +248,7 @@ class ClientConnection(_Connection):
         await self._send_message(head, request.body)
 
     async def receive_response(self) -> Response:
-        while type(event := await self._next_event(_HEAD_READ)) is h11.InformationalResponse:
+        while type(event := await self._next_head()) is h11.InformationalResponse:
             pass
         if type(event) is not h11.Response:
             raise self._gone()

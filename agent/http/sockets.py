@@ -1,4 +1,4 @@
-"""Questions to ask a connected socket without waiting, and without taking its data."""
+"""What trio's streams do not offer: questions that take no data, and shortcuts for the common case."""
 
 import os
 import select
@@ -39,6 +39,21 @@ def peer_address(stream: trio.abc.Stream) -> str:
 def send_nowait(stream: trio.abc.Stream, data: bytes) -> int:
     """Send what the socket takes at once, and return how much that was."""
     if isinstance(stream, trio.SocketStream):
-        with suppress(OSError):
+        try:
             return os.write(stream.socket.fileno(), data)
+        except OSError:
+            return 0
     return 0
+
+
+async def receive_answer(stream: trio.abc.Stream, size: int) -> bytes:
+    """Like `receive_some`, for data that cannot have come yet: it waits first, and saves a failing read."""
+    if isinstance(stream, trio.SocketStream) and (descriptor := stream.socket.fileno()) >= 0:
+        await trio.lowlevel.wait_readable(descriptor)
+        try:
+            return os.read(stream.socket.fileno(), size)
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise trio.BrokenResourceError from error
+    return bytes(await stream.receive_some(size))
