@@ -7,11 +7,11 @@ from urllib.parse import urlsplit
 
 import click
 
-from benchmarks import cold_start, warm_calls
+from benchmarks import cold_start, queued_calls, warm_calls
 from benchmarks.figures import Plan, table
 
 # A suite takes a Plan and yields Figures.
-SUITES = {"warm": warm_calls.measure, "cold": cold_start.measure}
+SUITES = {"warm": warm_calls.measure, "cold": cold_start.measure, "queue": queued_calls.measure}
 
 
 def on_loopback(context: click.Context, option: click.Parameter, url: str | None) -> str | None:
@@ -25,12 +25,15 @@ def on_loopback(context: click.Context, option: click.Parameter, url: str | None
 @click.option("--seconds", type=click.IntRange(1, 60), default=3, help="Length of each load run.")
 @click.option("--warm-up", type=click.IntRange(1, 60), default=2, help="Seconds of load before each run.")
 @click.option("--starts", type=click.IntRange(1, 100), default=9, help="Cold starts to take the median of.")
+@click.option("--backlog", type=click.IntRange(1000, 10**6), default=100_000, help="Calls in a long queue.")
 @click.option("--peer", metavar="URL", callback=on_loopback, help="An echo function to compare with.")
-def main(suites: tuple[str, ...], seconds: int, warm_up: int, starts: int, peer: str | None) -> None:
+def main(
+    suites: tuple[str, ...], seconds: int, warm_up: int, starts: int, backlog: int, peer: str | None
+) -> None:
     base_image = os.environ.get("DOCKER_HOST") and os.environ.get("SLIMFN_TEST_IMAGE")
     if not base_image:
         click.echo("Leaving out containers: DOCKER_HOST and SLIMFN_TEST_IMAGE are not both set.", err=True)
-    plan = Plan(seconds, warm_up, starts, peer, base_image)
+    plan = Plan(seconds, warm_up, starts, backlog, peer, base_image)
 
     figures = []
     with redirect_stdout(None):  # the harness prints each agent's output

@@ -11,6 +11,7 @@ class Plan:
     seconds: int
     warm_up: int
     starts: int
+    backlog: int
     peer: str | None
     base_image: str | None
 

@@ -27,9 +27,9 @@ class Load:
     p99_ms: float
 
 
-def with_wrk(url: str, size: int, connections: int, seconds: int) -> Load:
+def with_wrk(url: str, size: int, connections: int, seconds: int, *, echoed: bool = True) -> Load:
     if not shutil.which("wrk"):
-        raise click.ClickException("warm calls are measured with wrk, which is not on PATH")
+        raise click.ClickException("load is made with wrk, which is not on PATH")
     options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "10s"]
     command = ["wrk", *options, "--script", str(Path(__file__).with_name("echo.lua")), url, "--", str(size)]
     run = subprocess.run(command, capture_output=True, text=True, timeout=seconds + 30)
@@ -37,8 +37,8 @@ def with_wrk(url: str, size: int, connections: int, seconds: int) -> Load:
         raise click.ClickException(f"wrk failed: {run.stderr.strip()}")
     summary = json.loads(run.stdout.splitlines()[-1])
     # Failures are fast, so counting them would flatter the result.
-    if summary["errors"] or summary["bytes"] < summary["calls"] * size:
-        raise click.ClickException(f"{url} did not echo every call:\n{run.stdout}")
+    if summary["errors"] or (echoed and summary["bytes"] < summary["calls"] * size):
+        raise click.ClickException(f"{url} did not answer every call as it should:\n{run.stdout}")
     return Load(summary["calls"] / summary["seconds"], summary["p50_ms"], summary["p99_ms"])
 
 

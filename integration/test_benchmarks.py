@@ -16,9 +16,10 @@ def run_benchmarks(*arguments):
 
 def test_the_shortest_run_prints_a_table_of_ratios():
     require_command("wrk")
-    run = run_benchmarks("--seconds", "1", "--warm-up", "1", "--starts", "1")
+    run = run_benchmarks("--seconds", "1", "--warm-up", "1", "--starts", "1", "--backlog", "1000")
     assert run.returncode == 0, run.stderr
     assert re.search(
         r"\| 64 B, 16 connections, process: p99 \| [\d.,]+ ms \| [\d.]+x the bare FDK", run.stdout
     )
     assert re.search(r"\| Cold start, process \| [\d.,]+ ms \| [\d.]+x a bare interpreter", run.stdout)
+    assert re.search(r"\| Async, 1,000 queued: delivered \| [\d.,]+ calls/s \| [\d.]+x", run.stdout)

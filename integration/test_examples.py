@@ -90,3 +90,11 @@ def test_node(agent, runtime):
         "hello": "world",
         "from": "node",
     }
+
+
+def test_orders(serve):
+    agent = serve(EXAMPLES / "orders")
+    call_id = agent.call("orders", json={"item": "tea"}).json()["follow"].split()[-1]
+    assert agent.wait_for_call(call_id)["result"] == '{"packed": "tea"}'
+    agent.wait_for_line("heard order-packed", "tea")
+    assert agent.call("orders/pack").status_code == 404

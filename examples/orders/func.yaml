@@ -1,0 +1,3 @@
+annotations:
+  SlimFaas/PathsStartWithVisibility: Private:/pack
+  SlimFaas/SubscribeEvents: Private:order-packed
