@@ -74,7 +74,7 @@ class SlimFaasClient:
         max_handlers: int = 10_000,
         max_kept_results: int = 10_000,
     ) -> None:
-        config.to_register_payload()  # a mistake is raised here, where it was made
+        wire.read_register(config.to_register_payload())  # a mistake is raised here, where it was made
         self._config = config
         self._endpoint = Endpoint.parse(url, token, headers or {}, ssl_context)
         self._limits = Limits(

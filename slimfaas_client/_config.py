@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from slimfaas_client import wire
+
 
 # Not StrEnum, whose members print differently from the official package's.
 class FunctionVisibility(str, Enum):  # noqa: UP042
@@ -44,31 +46,32 @@ class SlimFaasClientConfig:
     default_trust: FunctionTrust | str = FunctionTrust.TRUSTED
 
     def to_register_payload(self) -> dict[str, Any]:
-        paths = [
-            {"path": rule.path, "visibility": _spell(FunctionVisibility, rule.visibility)}
-            for rule in self.paths_start_with_visibility
-        ]
-        wakes_with_others = self.replicas_start_as_soon_as_one_function_retrieve_a_request
-        settings = {
-            "dependsOn": self.depends_on,
-            "subscribeEvents": [_subscription(event) for event in self.subscribe_events],
-            "defaultVisibility": _spell(FunctionVisibility, self.default_visibility),
-            "pathsStartWithVisibility": paths,
-            "configuration": self.configuration,
-            "replicasStartAsSoonAsOneFunctionRetrieveARequest": wakes_with_others,
-            "numberParallelRequest": self.number_parallel_request,
-            "numberParallelRequestPerPod": self.number_parallel_request_per_pod,
-            "defaultTrust": _spell(FunctionTrust, self.default_trust),
-        }
-        return {"functionName": self.function_name, "configuration": settings}
+        paths = self.paths_start_with_visibility
+        registration = wire.Registration(
+            self.function_name,
+            depends_on=tuple(_listed("depends_on", self.depends_on)),
+            events=tuple(map(_subscription, _listed("subscribe_events", self.subscribe_events))),
+            default_visibility=_spell(FunctionVisibility, self.default_visibility),
+            paths=tuple((rule.path, _spell(FunctionVisibility, rule.visibility)) for rule in paths),
+            configuration=self.configuration,
+            starts_with_others=self.replicas_start_as_soon_as_one_function_retrieve_a_request,
+            parallel_requests=self.number_parallel_request,
+            parallel_requests_per_pod=self.number_parallel_request_per_pod,
+            default_trust=_spell(FunctionTrust, self.default_trust),
+        )
+        return wire.register_payload(registration)
 
 
-def _subscription(event: SubscribeEventConfig | str) -> dict[str, str]:
+def _listed(name: str, given: list[Any] | str | None) -> list[Any]:
+    if isinstance(given, str):  # it would pass for a list of letters
+        raise ValueError(f"{name} must be a list: write [{given!r}]")
+    return given or []
+
+
+def _subscription(event: SubscribeEventConfig | str) -> tuple[str, str | None]:
     if isinstance(event, str):
-        return {"name": event}
-    if event.visibility is None:
-        return {"name": event.name}
-    return {"name": event.name, "visibility": _spell(FunctionVisibility, event.visibility)}
+        return event, None
+    return event.name, None if event.visibility is None else _spell(FunctionVisibility, event.visibility)
 
 
 def _spell(kind: type[Enum], given: object) -> str:

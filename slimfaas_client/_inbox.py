@@ -22,7 +22,7 @@ class Inbox:
     def take_call(self, message: wire.Message) -> None:
         """Start an async request or an event."""
         try:
-            body_id = wire.field(message.payload, "bodyId", str, "")
+            body_id = wire.read_body_id(message.payload)
             body = self._bodies.take(body_id) if body_id else None
             kind = AsyncRequest if message.type == MessageType.ASYNC_REQUEST else PublishEvent
             call = kind.from_payload(message.payload)
@@ -90,6 +90,8 @@ class Inbox:
         try:
             await exchange.body.make_room()
         except OSError as error:
+            if self._runner.exchanges.get(exchange.id) is not exchange:
+                return  # its handler returned meanwhile, and closed the file
             reason = f"its handler reads too slowly, and the unread body cannot be kept: {error}"
             logger.warning("Cancelled sync request %s: %s", exchange.id, reason)
             exchange.abort(reason, tell_server=True)

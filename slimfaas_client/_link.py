@@ -16,7 +16,8 @@ from slimfaas_client._tasks import on_asyncio
 READ_SIZE = 256 * 1024
 CONGESTED = 128 * 1024
 # Results and pongs do not wait for room, so a server that asks and never reads could pile them up.
-MAX_UNSENT = 256 * 1024 * 1024
+MAX_UNSENT = 64 * 1024 * 1024
+LAST_WORDS = 0.1
 
 
 class Link(ABC):
@@ -25,6 +26,7 @@ class Link(ABC):
         self._buffer = bytearray()
         self._filled = Signal()
         self._room = Signal()
+        self._sending = False
 
     @property
     def congested(self) -> bool:
@@ -51,14 +53,20 @@ class Link(ABC):
         while True:
             while not self._buffer:
                 await self._filled.wait()
-            await self.flush()
-
-    async def flush(self) -> None:
-        await self._send(self._take())
+            self._sending = True
+            await self._send(self._take())
+            self._sending = False
 
     async def aclose(self) -> None:
+        """Close, even when cancelled. What is left, such as a close frame, gets a moment to leave."""
         self._room.notify()
-        await self._close()
+        try:
+            if self._buffer and not self._sending:  # nothing may follow a write that was cut short
+                with anyio.move_on_after(LAST_WORDS, shield=True), suppress(OSError):
+                    await self._send(self._take())
+        finally:
+            with anyio.CancelScope(shield=True):
+                await self._close()
 
     def _schedule(self) -> None:
         self._filled.notify()

@@ -47,13 +47,8 @@ class AsyncRequest:
 
     @classmethod
     def from_payload(cls, payload: wire.Payload) -> Self:
-        return cls(
-            wire.field(payload, "elementId", str),
-            *wire.read_head(payload),
-            wire.read_body(payload),
-            wire.field(payload, "isLastTry", bool, False),
-            wire.field(payload, "tryNumber", int, 1),
-        )
+        element_id, head, body, is_last_try, try_number = wire.read_async_request(payload)
+        return cls(element_id, *head, body, is_last_try, try_number)
 
 
 @dataclass
@@ -73,7 +68,8 @@ class PublishEvent:
 
     @classmethod
     def from_payload(cls, payload: wire.Payload) -> Self:
-        return cls(wire.field(payload, "eventName", str), *wire.read_head(payload), wire.read_body(payload))
+        name, head, body = wire.read_event(payload)
+        return cls(name, *head, body)
 
 
 @dataclass

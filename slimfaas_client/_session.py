@@ -5,7 +5,6 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import anyio
-from anyio.lowlevel import checkpoint
 
 from slimfaas_client import wire
 from slimfaas_client._errors import SlimFaasConnectionError, SlimFaasRegistrationError, logger
@@ -45,8 +44,7 @@ class Session:
                         tasks.start_soon(self._guard, job)
         finally:
             self._end()
-            with anyio.CancelScope(shield=True):
-                await self._link.aclose()
+            await self._link.aclose()
         limit = f"connect_timeout ({self._limits.connect_timeout:g} s)"
         return self._error or SlimFaasConnectionError(f"the server did not answer within {limit}")
 
@@ -90,7 +88,6 @@ class Session:
             logger.exception("The connection failed unexpectedly")
             self._error = self._error or error
         self._end()
-        await checkpoint()  # lets the answer to a closing handshake out
         self._scope.cancel()
 
     async def _read(self, register_payload: wire.Payload) -> None:

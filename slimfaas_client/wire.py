@@ -74,6 +74,21 @@ class RequestHead(NamedTuple):
     headers: HeaderMap
 
 
+class Registration(NamedTuple):
+    """A Register's payload. Lists keep their order, and visibility and trust their spelling."""
+
+    function_name: str
+    depends_on: tuple[str, ...] = ()
+    events: tuple[tuple[str, str | None], ...] = ()  # name and visibility
+    default_visibility: str = "Public"
+    paths: tuple[tuple[str, str], ...] = ()  # prefix and visibility
+    configuration: str = ""
+    starts_with_others: bool = False
+    parallel_requests: int = 10
+    parallel_requests_per_pod: int = 10
+    default_trust: str = "Trusted"
+
+
 class RegisterResponse(NamedTuple):
     connection_id: str = ""
     error: str | None = None  # why the registration was refused
@@ -109,6 +124,13 @@ def field(payload: Payload, name: str, kind: type[_T], default: _T | None = None
     return default
 
 
+def _items(payload: Payload, name: str, kind: type[_T]) -> list[_T]:
+    items = field(payload, name, list, [])
+    if any(type(item) is not kind for item in items):
+        raise WireError(f"each item of {name!r} must be {_JSON_NAMES[kind]}")
+    return items
+
+
 # Text messages
 
 _OPENING = re.compile(r'\s*\{\s*"type"\s*:\s*(\d{1,3})\s*,\s*"correlationId"\s*:\s*"([^"\\]*)"')
@@ -120,11 +142,8 @@ def encode_message(kind: int, correlation_id: str = "", payload: Payload | None 
 
 def decode_message(data: str | bytes) -> Message:
     envelope = _parse_object(data)
-    return Message(
-        field(envelope, "type", int, 0),  # as SlimFaas reads a message without one
-        field(envelope, "correlationId", str, ""),
-        field(envelope, "payload", dict, {}),
-    )
+    kind = field(envelope, "type", int, 0)  # as SlimFaas reads a message without one
+    return Message(kind, field(envelope, "correlationId", str, ""), field(envelope, "payload", dict, {}))
 
 
 def peek_message(opening: str) -> Message:
@@ -220,6 +239,39 @@ def _read_headers(payload: Payload) -> HeaderMap:
 
 # Registration
 
+_SCALARS = {
+    "default_visibility": "defaultVisibility",
+    "configuration": "configuration",
+    "starts_with_others": "replicasStartAsSoonAsOneFunctionRetrieveARequest",
+    "parallel_requests": "numberParallelRequest",
+    "parallel_requests_per_pod": "numberParallelRequestPerPod",
+    "default_trust": "defaultTrust",
+}
+
+
+def register_payload(given: Registration) -> Payload:
+    settings = {
+        "dependsOn": list(given.depends_on),
+        "subscribeEvents": [{"name": n, "visibility": v} if v else {"name": n} for n, v in given.events],
+        "pathsStartWithVisibility": [{"path": path, "visibility": v} for path, v in given.paths],
+        **{key: getattr(given, name) for name, key in _SCALARS.items()},
+    }
+    return {"functionName": given.function_name, "configuration": settings}
+
+
+def read_register(payload: Payload) -> Registration:
+    settings = field(payload, "configuration", dict, {})
+    events = _items(settings, "subscribeEvents", dict)
+    paths = _items(settings, "pathsStartWithVisibility", dict)
+    usual = Registration._field_defaults
+    return Registration(
+        field(payload, "functionName", str),
+        depends_on=tuple(_items(settings, "dependsOn", str)),
+        events=tuple((field(e, "name", str), field(e, "visibility", str, "") or None) for e in events),
+        paths=tuple((field(p, "path", str), field(p, "visibility", str, "Public")) for p in paths),
+        **{name: field(settings, key, type(usual[name]), usual[name]) for name, key in _SCALARS.items()},
+    )
+
 
 def encode_register(correlation_id: str, payload: Payload, extensions: Iterable[str] = EXTENSIONS) -> str:
     return encode_message(MessageType.REGISTER, correlation_id, {**payload, "extensions": list(extensions)})
@@ -267,18 +319,12 @@ def encode_event(correlation_id: str, name: str, head: RequestHead, body: bytes 
     return encode_message(MessageType.PUBLISH_EVENT, correlation_id, payload)
 
 
-def read_head(payload: Payload, method: str | None = None, path: str | None = None) -> RequestHead:
-    """The method and the path are required, unless defaults are given for them."""
-    return RequestHead(
-        field(payload, "method", str, method),
-        field(payload, "path", str, path),
-        field(payload, "query", str, ""),
-        _read_headers(payload),
-    )
+def _read_head(payload: Payload, method: str | None = None, path: str | None = None) -> RequestHead:
+    method, path = field(payload, "method", str, method), field(payload, "path", str, path)
+    return RequestHead(method, path, field(payload, "query", str, ""), _read_headers(payload))
 
 
-def read_body(payload: Payload) -> bytes | None:
-    """The inline body, or None if it is empty."""
+def _read_body(payload: Payload) -> bytes | None:
     text = field(payload, "body", str, "")
     try:
         return base64.b64decode(text, validate=True) if text else None
@@ -286,16 +332,27 @@ def read_body(payload: Payload) -> bytes | None:
         raise WireError("'body' is not base64") from None
 
 
+def read_body_id(payload: Payload) -> str | None:
+    return field(payload, "bodyId", str, "") or None
+
+
+def read_async_request(payload: Payload) -> tuple[str, RequestHead, bytes | None, bool, int]:
+    """The element's id, the head, the inline body unless it is empty, isLastTry and tryNumber."""
+    tries = field(payload, "isLastTry", bool, False), field(payload, "tryNumber", int, 1)
+    return field(payload, "elementId", str), _read_head(payload), _read_body(payload), *tries
+
+
+def read_event(payload: Payload) -> tuple[str, RequestHead, bytes | None]:
+    return field(payload, "eventName", str), _read_head(payload), _read_body(payload)
+
+
 def encode_callback(element_id: str, status: int) -> str:
-    # Formatted by hand: this is sent for every async call, and the general encoder is slower.
-    quoted = _to_json(element_id)
-    payload = f'{{"elementId":{quoted},"statusCode":{status:d}}}'
-    return f'{{"type":{MessageType.ASYNC_CALLBACK:d},"correlationId":{quoted},"payload":{payload}}}'
+    quoted = _to_json(element_id)  # the general encoder is slower, and each async call pays for this
+    return f'{{"type":3,"correlationId":{quoted},"payload":{{"elementId":{quoted},"statusCode":{status:d}}}}}'
 
 
 def read_callback(payload: Payload) -> tuple[str, int]:
-    """The element's id and its status."""
-    # Official clients send null when a handler returns nothing: that too reads as 200.
+    """The element's id and its status. Null, from an official handler that returns nothing, reads as 200."""
     return field(payload, "elementId", str), check_status(field(payload, "statusCode", int, 200))
 
 
@@ -313,7 +370,7 @@ def encode_request_start(correlation_id: str, head: RequestHead) -> bytes:
 
 
 def read_request_start(payload: bytes) -> RequestHead:
-    return read_head(_parse_object(payload), "GET", "")
+    return _read_head(_parse_object(payload), "GET", "")
 
 
 def encode_response_start(correlation_id: str, status: int, headers: Mapping[str, object]) -> bytes:
