@@ -127,8 +127,10 @@ class Runner:
         finally:
             if self.exchanges.get(exchange.id) is exchange:
                 del self.exchanges[exchange.id]
-            self._finished()
-            await exchange.body.aclose()
+            try:
+                await exchange.body.aclose()  # before a drain can end, and cancel this
+            finally:
+                self._finished()
 
     async def _call(self, handler: Handler, argument: object, threads: anyio.CapacityLimiter) -> object:
         if handler.is_async:
@@ -151,4 +153,8 @@ class Runner:
 
 
 async def _in_thread(handler: Handler, argument: object, threads: anyio.CapacityLimiter) -> object:
-    return await anyio.to_thread.run_sync(handler.function, argument, abandon_on_cancel=True, limiter=threads)
+    def call() -> list[object]:
+        return [handler.function(argument)]  # boxed, because trio refuses a coroutine from a thread
+
+    [result] = await anyio.to_thread.run_sync(call, abandon_on_cancel=True, limiter=threads)
+    return result

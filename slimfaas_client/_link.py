@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import anyio
 from anyio.abc import ByteStream
+from anyio.lowlevel import checkpoint_if_cancelled
 
 from slimfaas_client._errors import SlimFaasConnectionError
 from slimfaas_client._options import Endpoint
@@ -27,6 +28,7 @@ class Link(ABC):
         self._filled = Signal()
         self._room = Signal()
         self._sending = False
+        self._turns = 0  # frames that were let in beyond CONGESTED
 
     @property
     def congested(self) -> bool:
@@ -35,6 +37,7 @@ class Link(ABC):
     async def wait_for_room(self) -> None:
         """All waiters wake together and write one frame each, which is what makes them take turns."""
         await self._room.wait()
+        self._turns += 1
 
     def write(self, data: bytes) -> None:
         if not self._buffer:
@@ -42,7 +45,7 @@ class Link(ABC):
         self._buffer += data
 
     async def receive(self) -> bytes:
-        if len(self._buffer) > MAX_UNSENT:
+        if len(self._buffer) > MAX_UNSENT + self._turns * CONGESTED:
             raise SlimFaasConnectionError("the server keeps sending and does not read")
         if not (data := await self._receive()):
             raise SlimFaasConnectionError("the server hung up")
@@ -53,6 +56,7 @@ class Link(ABC):
         while True:
             while not self._buffer:
                 await self._filled.wait()
+            await checkpoint_if_cancelled()  # leaves the buffer for aclose()
             self._sending = True
             await self._send(self._take())
             self._sending = False
@@ -77,6 +81,7 @@ class Link(ABC):
             self._room.notify()
         data = bytes(self._buffer)
         self._buffer.clear()
+        self._turns = 0
         return data
 
     @abstractmethod
