@@ -29,7 +29,7 @@ def curl(line):
 
 def test_every_example_is_served(agent):
     served = {function["Name"] for function in agent.http.get("/status-functions").json()}
-    assert served == {folder.name for folder in EXAMPLES.iterdir() if folder.is_dir()}
+    assert served == {folder.name for folder in EXAMPLES.iterdir() if any(folder.glob("func.*"))}
 
 
 def test_hello(agent):
