@@ -1,13 +1,10 @@
 """The one place where the agent's parts are wired together, started, and stopped in order."""
 
-import gc
-import resource
-import signal
-from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 
 import trio
 
+from agent import process
 from agent.banner import banner, local_url
 from agent.catalog.catalog import Catalog
 from agent.errors import UserError
@@ -26,6 +23,7 @@ from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
 from agent.gateway.targets import Targets
+from agent.gateway.websocket import worker_routes
 from agent.http.server import Server, listen
 from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
@@ -36,12 +34,14 @@ from agent.queue.service import Queue
 from agent.registry import Registry
 from agent.runtimes.local import open_local_replicas
 from agent.scaling.memory import MemoryBudget, machine_budget
-from agent.settings import Settings
+from agent.settings import DEFAULT_WS_PORT, Settings
 from agent.storage.folder import claim
 from agent.storage.sqlite import open_sqlite
 from agent.storage.uploads import Uploads
-from agent.tasks import beside, plain_nursery
+from agent.tasks import plain_nursery
 from agent.watch import watch
+from agent.workers.roster import Roster
+from agent.workers.session import Workers
 
 
 async def serve(settings: Settings) -> None:
@@ -52,18 +52,19 @@ async def serve(settings: Settings) -> None:
             f"--no-auth would let anyone who can reach {settings.host} run code here. Use the token."
         )
     specs = discover(settings.paths, limits.max_config_file, log.warning)
-    _allow_many_files()
+    process.allow_many_files()
     async with AsyncExitStack() as stack:
         listeners = await listen(settings.host, settings.port)
-        for listener in listeners:
+        worker_listeners = await _listen_for_workers(settings)
+        for listener in listeners + worker_listeners:
             stack.callback(listener.socket.close)
-        url = local_url(settings.host, listeners[0].socket.getsockname()[1])
+        url, worker_url = (local_url(settings.host, each) for each in (listeners, worker_listeners))
         data = stack.enter_context(claim(settings.data_dir))
         database = await stack.enter_async_context(open_sqlite(data.database))
         logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
         doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
         replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
-        signals = stack.enter_context(trio.open_signal_receiver(*_stop_signals()))
+        signals = stack.enter_context(process.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
         ledger = Ledger(database)
@@ -76,12 +77,20 @@ async def serve(settings: Settings) -> None:
         registry = Registry(services, replicas.prepare, limits.max_waiting, budget)
         registry.followers += [queue.offer, cron.offer]
         uploads = Uploads(data.uploads, limits.max_body)
-        catalog = Catalog(database, uploads, replicas.containers.image_version, registry.offer)
+        catalog = Catalog(
+            database, uploads, replicas.containers.image_version, registry.offer, registry.has_workers
+        )
         await catalog.open(specs)
         if settings.watch:
             await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
 
-        access = Access(settings.token or data.token(), replicas.insiders, no_auth=settings.no_auth)
+        access = Access(
+            settings.token or data.token(),
+            settings.worker_token or data.worker_token(),
+            replicas.insiders,
+            no_auth=settings.no_auth,
+            on_loopback=is_loopback(settings.host),
+        )
         targets = Targets(registry, access)
         queued = QueueRoutes(targets, registry, queue, limits.max_result)
         calls = CallRoutes(targets, queued).routes() | queued.routes()
@@ -99,49 +108,34 @@ async def serve(settings: Settings) -> None:
         server = Server(Router(routes), limits)
         # This one outlasts the drain, since a running call may need another function to finish.
         services.start_soon(doors.serve, Server(Router(calls), limits))
+        workers = Workers(Roster(registry, catalog.writing), queue, limits, data.path)
+        worker_server = Server(Router(worker_routes(access, workers)), limits)
+        if worker_listeners:
+            services.start_soon(worker_server.run, worker_listeners)
 
         def drain() -> None:
             server.drain()
+            worker_server.drain()
             queue.drain()
             logbook.end()
 
-        _collect_garbage_less()
+        process.collect_garbage_less()
         stack.enter_context(data.advertising(url))
-        for line in banner(url, registry, replicas.uses_containers):
+        for line in banner(url, worker_url, registry, replicas.uses_containers):
             announce(line)
-        with trio.CancelScope() as serving:
-            async with beside(lambda: _drain_on_signal(signals, drain, serving, limits.drain_timeout)):
-                await server.run(listeners)
-                await queue.wait_drained()
+        async with process.draining_on(signals, drain, limits.drain_timeout):
+            await server.run(listeners)
+            await queue.wait_drained()
         services.cancel_scope.cancel()
 
 
-async def _drain_on_signal(
-    signals: AsyncIterator[int], drain: Callable[[], None], serving: trio.CancelScope, grace: float
-) -> None:
-    await anext(signals)
-    log.info("stopping: running calls have %g s to finish. Press Ctrl-C again to end them now.", grace)
-    drain()
-    serving.deadline = trio.current_time() + grace
-    await anext(signals)
-    serving.cancel()
-
-
-def _stop_signals() -> list[signal.Signals]:
-    """Closing the terminal counts, except under nohup."""
-    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
-    return [signal.SIGINT, signal.SIGTERM, *hangup]
-
-
-def _collect_garbage_less() -> None:
-    """A call's objects go by their reference counts, so searching them for cycles is mostly in vain."""
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
-
-
-def _allow_many_files() -> None:
-    """The usual limit of 256 or 1024 is below our own on connections."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 10240 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+async def _listen_for_workers(settings: Settings) -> list[trio.SocketListener]:
+    if settings.ws_port == 0:
+        return []
+    try:
+        return await listen(settings.host, settings.ws_port or DEFAULT_WS_PORT, port_option="--ws-port")
+    except UserError as error:
+        if settings.ws_port:
+            raise
+        log.warning("workers cannot connect: %s", error)  # a second agent, say, whose user wants none
+        return []

@@ -3,18 +3,25 @@
 import shlex
 from collections.abc import Callable, Iterator
 
+import trio
+
 from agent import __version__
 from agent.functions.spec import FunctionSpec
 from agent.registry import Registry
 
 
-def local_url(host: str, port: int) -> str:
-    """The agent's address for a client on this machine."""
+def local_url(host: str, listeners: list[trio.SocketListener]) -> str:
+    """Their address for a client on this machine, if there are any."""
+    if not listeners:
+        return ""
+    port = listeners[0].socket.getsockname()[1]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def banner(url: str, registry: Registry, uses_containers: Callable[[FunctionSpec], bool]) -> Iterator[str]:
+def banner(
+    url: str, worker_url: str, registry: Registry, uses_containers: Callable[[FunctionSpec], bool]
+) -> Iterator[str]:
     yield f"slimfn {__version__} is listening on {url}"
     functions = {registry.name_of(function): function.spec for function in registry}
     width = min(max(map(len, functions), default=0), 30)
@@ -23,6 +30,8 @@ def banner(url: str, registry: Registry, uses_containers: Callable[[FunctionSpec
         for trigger in spec.triggers:
             yield f"  {'':{width}}  {trigger.address(url, spec.app)}"
         yield f"  {'':{width}}  {url}/invoke/{spec.fn.id}"
+    if worker_url:
+        yield f"Workers connect to {worker_url.replace('http', 'ws', 1)}/ws"
     if not all(map(uses_containers, functions.values())):
         yield "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
     if functions:

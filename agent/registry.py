@@ -8,6 +8,7 @@ from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
 from agent.functions.routes import Match, Routes
 from agent.functions.spec import FunctionSpec
+from agent.log import about, log
 from agent.scaling.fleet import Fleet, Prepare
 from agent.scaling.memory import MemoryBudget
 
@@ -21,6 +22,7 @@ class Registry:
         self._max_waiting = max_waiting
         self._budget = budget
         self._functions: dict[str, Function] = {}
+        self._offered: list[FunctionSpec] = []
         self._fleets: dict[str, Fleet] = {}
         self._names: dict[str, Function] = {}
         self._routes: dict[str, Routes[Function]] = {}
@@ -48,13 +50,31 @@ class Registry:
         spec = function.spec
         return spec.fn.name if self._names.get(spec.fn.name) is function else spec.qualified_name
 
-    def fleet_of(self, function: Function) -> Fleet:
-        return self._fleets[function.spec.fn.id]
+    def fleet_of(self, function: Function) -> Fleet | None:
+        """A virtual function has none."""
+        return self._fleets.get(function.spec.fn.id)
+
+    def has_workers(self, name: str) -> bool:
+        return name in self._names and self._names[name].spec.virtual
+
+    def add_virtual(self, spec: FunctionSpec) -> Function:
+        function = self._functions[spec.fn.id] = Function(spec, Pool(self._max_waiting, round_robin=True))
+        self._changed()
+        return function
+
+    def remove_virtual(self, function: Function) -> None:
+        del self._functions[function.spec.fn.id]
+        function.pool.close("the function's last worker has left")
+        if any(spec.fn.id == function.spec.fn.id for spec in self._offered):
+            self.offer(self._offered)
+        else:
+            self._changed()
 
     def offer(self, specs: Iterable[FunctionSpec]) -> None:
         """Offer exactly these. A plain name stays with its holder, and else goes to the first with it."""
-        wanted = {spec.fn.id: spec for spec in specs}
-        for fn_id in self._functions.keys() - wanted.keys():
+        self._offered = list(specs)
+        wanted = {spec.fn.id: spec for spec in self._offered}
+        for fn_id in self._fleets.keys() - wanted.keys():
             del self._functions[fn_id]
             self._fleets.pop(fn_id).close()
         for fn_id, spec in wanted.items():
@@ -62,14 +82,20 @@ class Registry:
                 function = self._functions[fn_id] = Function(spec, Pool(self._max_waiting))
                 fleet = self._fleets[fn_id] = Fleet(function, self._prepare, self._budget)
                 self._nursery.start_soon(fleet.run)
+            elif function.spec.virtual:  # a deploy would have been refused, but a new folder cannot be
+                log.warning("is not offered while workers have its name", extra=about(spec.label))
             elif spec != function.spec:
                 self._fleets[fn_id].update(spec)
+        self._changed()
+
+    def _changed(self) -> None:
         self._index()
         for follow in self.followers:
             follow(list(self))
 
     def _index(self) -> None:
         self._names = {function.spec.qualified_name: function for function in self}
+        self._names |= {function.spec.fn.name: function for function in self if function.spec.virtual}
         self._routes, self._subscribers = {}, {}
         for function in self:
             spec = function.spec

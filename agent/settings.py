@@ -7,6 +7,7 @@ from pathlib import Path
 KIB = 1024
 MIB = 1024 * KIB
 
+DEFAULT_WS_PORT = 5003
 DEFAULT_BASE_IMAGE = "python:3.12-slim"
 
 
@@ -25,12 +26,16 @@ class Limits:
     max_config_file: int = MIB
     max_waiting: int = 1024
     max_connections: int = 4096
+    max_message: int = 16 * MIB
+    max_spool: int = 1024 * MIB
     max_queue: int = 4096 * MIB
     max_result: int = MIB
     max_results: int = 256 * MIB
     result_ttl: float = 24 * 60 * 60
     cron_catch_up: float = 60 * 60
     client_timeout: float = 60
+    register_timeout: float = 10
+    worker_timeout: float = 60
     start_timeout: float = 60
     prepare_timeout: float = 600
     drain_timeout: float = 30
@@ -41,6 +46,7 @@ class Settings:
     paths: tuple[Path, ...] = ()
     host: str = "127.0.0.1"
     port: int = 8080
+    ws_port: int | None = None  # None takes the default if it is free, and 0 is off
     replica_port: int = 0
     data_dir: Path = field(default_factory=default_data_dir)
     runtime: str = "process"
@@ -50,6 +56,7 @@ class Settings:
     networks: tuple[str, ...] = ()
     max_memory: int | None = None
     token: str | None = field(default=None, repr=False)
+    worker_token: str | None = field(default=None, repr=False)
     no_auth: bool = False
     public_url: str | None = None
     cors_origins: tuple[str, ...] = ()

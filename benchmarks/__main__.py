@@ -7,11 +7,16 @@ from urllib.parse import urlsplit
 
 import click
 
-from benchmarks import cold_start, queued_calls, warm_calls
+from benchmarks import cold_start, queued_calls, warm_calls, workers
 from benchmarks.figures import Plan, table
 
 # A suite takes a Plan and yields Figures.
-SUITES = {"warm": warm_calls.measure, "cold": cold_start.measure, "queue": queued_calls.measure}
+SUITES = {
+    "warm": warm_calls.measure,
+    "cold": cold_start.measure,
+    "queue": queued_calls.measure,
+    "workers": workers.measure,
+}
 
 
 def on_loopback(context: click.Context, option: click.Parameter, url: str | None) -> str | None:

@@ -10,7 +10,7 @@ COPY slimfaas_client /src/slimfaas_client
 RUN python3 -m pip install --no-cache-dir /src && rm -r /src
 
 ENV SLIMFN_HOST=0.0.0.0 SLIMFN_DATA_DIR=/data SLIMFN_SOCKET_DIR=/sockets SLIMFN_RUNTIME=docker
-EXPOSE 8080
+EXPOSE 8080 5003
 HEALTHCHECK --interval=10s CMD ["python3", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/health')"]
 ENTRYPOINT ["slimfn"]
 CMD ["serve"]

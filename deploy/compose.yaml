@@ -14,6 +14,7 @@ services:
     stop_grace_period: 45s # calls have 30 s to finish, and then the containers are removed
     ports:
       - 127.0.0.1:${SLIMFN_PORT:-8080}:8080
+      - 127.0.0.1:${SLIMFN_WS_PORT:-5003}:5003 # workers need the token in /data/worker-token
     environment:
       SLIMFN_SOCKET_VOLUME: ${STACK:-slimfn}-sockets
       SLIMFN_NETWORK: ${STACK:-slimfn} # so that the agent can reach functions that are web servers

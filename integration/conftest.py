@@ -13,7 +13,14 @@ def serve():
 
 
 @pytest.fixture
-def gate(tmp_path, serve):
+def run(serve):
+    """`run(program)` starts a `Program`, which is stopped when the test ends, before the agents are."""
+    with ExitStack() as programs:
+        yield programs.enter_context
+
+
+@pytest.fixture
+def gate(tmp_path, serve, run):
     """A file whose creation releases the probe's `hold` and `drip`."""
     path = tmp_path / "gate"
     yield path

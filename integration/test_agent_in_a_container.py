@@ -39,6 +39,7 @@ def test_functions_run_beside_it_and_each_sees_only_its_own_socket(engine, tmp_p
         "STACK": stack,
         "SLIMFN_BASE_IMAGE": offline_base(engine, tmp_path),
         "SLIMFN_PORT": str(port := free_port()),
+        "SLIMFN_WS_PORT": str(free_port()),
         "DOCKER_SOCKET": os.environ["DOCKER_HOST"].removeprefix("unix://"),
     }
 

@@ -23,3 +23,4 @@ def test_the_shortest_run_prints_a_table_of_ratios():
     )
     assert re.search(r"\| Cold start, process \| [\d.,]+ ms \| [\d.]+x a bare interpreter", run.stdout)
     assert re.search(r"\| Async, 1,000 queued: delivered \| [\d.,]+ calls/s \| [\d.]+x", run.stdout)
+    assert re.search(r"\| Worker, 64 B, 1 connection \| [\d.,]+ calls/s \| [\d.]+x the official", run.stdout)

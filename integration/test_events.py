@@ -8,11 +8,6 @@ def subscriber(folder, events="news", replicas=0, func_yaml=None, **settings):
     return write_function(folder, annotations=annotations, **func_yaml or {})
 
 
-def wait_for_lines(agent, count, *fragments):
-    wait_until(lambda: len(agent.lines(*fragments)) >= count, f"{count} lines with {fragments}")
-    return agent.lines(*fragments)
-
-
 def test_every_replica_of_every_subscriber_gets_the_event(tmp_path, serve):
     subscriber(tmp_path / "a", "other, news", replicas=3)
     subscriber(tmp_path / "deaf", "other", replicas=1)
@@ -21,8 +16,8 @@ def test_every_replica_of_every_subscriber_gets_the_event(tmp_path, serve):
     agent = serve(tmp_path)
     wait_until(lambda: (agent.replicas("a"), agent.replicas("web")) == (3, 2), "the replicas")
     assert agent.http.post("/publish-event/news/a/b?act=announce", content="hello").status_code == 204
-    assert len({line.split()[-1] for line in wait_for_lines(agent, 3, "got news /a/b hello")}) == 3
-    assert len(wait_for_lines(agent, 2, "received POST /a/b?act=announce")) == 2
+    assert len({line.split()[-1] for line in agent.wait_for_lines(3, "got news /a/b hello")}) == 3
+    assert len(agent.wait_for_lines(2, "received POST /a/b?act=announce")) == 2
     assert not agent.lines("deaf", "got")
     assert agent.http.post("/publish-event/nobodys").status_code == 404
 
@@ -51,7 +46,7 @@ def test_a_failing_event_gets_its_retries_and_is_kept(tmp_path, serve):
     assert agent.http.post("/publish-event/news?act=announce&status=503").status_code == 204
     [letter] = agent.api("GET", "queue/calls")["items"]
     assert (letter["event"], len(letter["tries"])) == ("news", 3)
-    assert len(wait_for_lines(agent, 3, "got news")) == 3
+    assert len(agent.wait_for_lines(3, "got news")) == 3
 
 
 def test_a_large_event_reaches_each_replica_whole(tmp_path, serve):
@@ -61,7 +56,7 @@ def test_a_large_event_reaches_each_replica_whole(tmp_path, serve):
     )
     wait_until(lambda: agent.replicas("f") == 2, "the replicas")
     agent.http.post("/publish-event/e", content=bytes(3_000_000))
-    assert len(wait_for_lines(agent, 2, "size 3000000")) == 2
+    assert len(agent.wait_for_lines(2, "size 3000000")) == 2
 
 
 def test_a_function_may_publish_an_event_that_it_subscribes_to(tmp_path, serve):
@@ -79,8 +74,8 @@ def test_outsiders_reach_only_public_subscriptions(tmp_path, serve):
     assert agent.http.post("/publish-event/secret").status_code == 404
     assert agent.http.post("/publish-event/news?act=announce", content="outside").status_code == 204
     agent.http.post("/publish-event/news?act=announce", content="inside", headers=agent.signed_in)
-    wait_for_lines(agent, 3, "got news / inside")
-    [line] = wait_for_lines(agent, 1, "got news / outside")
+    agent.wait_for_lines(3, "got news / inside")
+    [line] = agent.wait_for_lines(1, "got news / outside")
     assert "open" in line
 
 

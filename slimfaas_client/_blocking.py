@@ -53,6 +53,10 @@ class BlockingResponseWriter:
     def __init__(self, response: SyncResponseWriter, loop: LoopAccess) -> None:
         self._response, self._loop = response, loop
 
+    @property
+    def cancelled(self) -> bool:
+        return self._response.cancelled
+
     def start(self, status_code: int = 200, headers: ResponseHeaders | None = None) -> None:
         self._loop.run(self._response.start, status_code, headers)
 

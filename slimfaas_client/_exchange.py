@@ -8,9 +8,9 @@ from slimfaas_client import wire
 from slimfaas_client._errors import SlimFaasStreamError
 from slimfaas_client._link import Link
 from slimfaas_client._models import SyncRequest
-from slimfaas_client._spool import Spool
 from slimfaas_client._streams import SyncBodyStream, SyncResponse, SyncResponseWriter
 from slimfaas_client._websocket import WebSocket
+from slimfaas_client.spool import Spool
 from slimfaas_client.wire import MessageType
 
 MAX_CHUNK = 64 * 1024 - 64  # with its header, under 64 KiB
@@ -26,7 +26,9 @@ class Exchange:
         self._stop_after: Callable[[float], None] | None = None
 
     def request(self, head: wire.RequestHead) -> SyncRequest:
-        response = SyncResponseWriter(self.id, self.send_start, self.send_chunk, self.send_end)
+        response = SyncResponseWriter(
+            self.id, self.send_start, self.send_chunk, self.send_end, is_cancelled=lambda: bool(self.aborted)
+        )
         return SyncRequest(self.id, *head, SyncBodyStream(self.body), response)
 
     async def send_start(self, _id: str, response: SyncResponse) -> None:

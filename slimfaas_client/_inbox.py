@@ -8,8 +8,8 @@ from slimfaas_client._handlers import Runner
 from slimfaas_client._link import Link
 from slimfaas_client._models import AsyncRequest, PublishEvent
 from slimfaas_client._options import Limits
-from slimfaas_client._spool import Spool
 from slimfaas_client._websocket import WebSocket
+from slimfaas_client.spool import Spool
 from slimfaas_client.wire import MessageType, WireError
 
 

@@ -66,10 +66,18 @@ class SyncResponseWriter:
         send_start: Callable[[str, SyncResponse], Awaitable[None]],
         send_chunk: Callable[[str, bytes], Awaitable[None]],
         send_end: Callable[[str], Awaitable[None]],
+        *,
+        is_cancelled: Callable[[], bool] = lambda: False,
     ) -> None:
+        self._is_cancelled = is_cancelled
         self._id = correlation_id
         self._send_start, self._send_chunk, self._send_end = send_start, send_chunk, send_end
         self._started = self._completed = False
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether nobody awaits the response any more."""
+        return self._is_cancelled()
 
     async def start(self, status_code: int = 200, headers: ResponseHeaders | None = None) -> None:
         """Send the status and the headers. Without this, the response is a 200 with none."""

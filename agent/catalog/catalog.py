@@ -30,17 +30,19 @@ class Catalog:
         uploads: Uploads,
         image_version: Callable[[str], Awaitable[str]],
         offer: Callable[[list[FunctionSpec]], None],
+        has_workers: Callable[[str], bool],
     ) -> None:
         self.contents = Contents()
         self._database = database
         self._uploads = uploads
         self._image_version = image_version
         self._offer = offer
+        self._has_workers = has_workers
         self._stored = Contents()
         self._served: dict[str, FunctionSpec] = {}
         self._image_versions: dict[str, str] = {}
         self._opened_at = _now()
-        self._writing = trio.Lock()
+        self.writing = trio.Lock()
 
     async def open(self, served: list[FunctionSpec]) -> None:
         self._stored = await self._database.transact(tables.load)
@@ -63,7 +65,7 @@ class Catalog:
         # A registry may be slow to answer, so that is done on a draft, and holds up no other change.
         images = [record.image for record in self._checked(plan).put if isinstance(record, Fn)]
         versions = {image: await self._version_of(image) for image in images}
-        async with self._writing:
+        async with self.writing:
             change = self._checked(plan)
             if any(map(self._uploads.folder_of, images)) or change.remove:
                 await self._sweep_uploads(spare_seconds=MAX_TIMEOUT)
@@ -86,10 +88,18 @@ class Catalog:
         result = self.contents.after(change)
         for record in change.put:
             result.check(record)
+            if isinstance(record, Fn):
+                self._refuse_if_workers_have(
+                    record.name, f"{record.name}.{result.get(App, record.app_id).name}"
+                )
         # An app that only a PATH has named must outlast that PATH, now that it has a function.
         apps = [result.get(App, record.app_id) for record in change.put if isinstance(record, Fn)]
         put = Contents.of([*change.put, *(app for app in apps if app.id not in self._stored.records)])
         return Change(tuple(map(self._stamped, put.records.values())), change.remove)
+
+    def _refuse_if_workers_have(self, *names: str) -> None:
+        for name in filter(self._has_workers, names):
+            raise Conflict(f"connected workers have the name {name!r}. Stop them, or choose another name.")
 
     def _refuse_if_served(self, record: Record) -> None:
         if spec := self._served.get(record.fn_id if isinstance(record, Trigger) else record.id):

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from agent import __version__
+from agent.cli.bridge import bridge
 from agent.cli.deploy import build, deploy
 from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
@@ -41,6 +42,7 @@ class _Commands(click.Group):
         logs,
         delete,
         queue,
+        bridge,
         check,
         doctor,
     ],

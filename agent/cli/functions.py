@@ -118,6 +118,8 @@ def delete(agent: "AgentClient", name: str | None, app: str | None, yes: bool) -
 
     if name:
         function = agent.function(qualified(name, app))
+        if function["runs_as"] == "worker":
+            raise UserError(f"{name!r} is served by workers, and goes when the last of them is stopped.")
         path, what = f"/v2/fns/{function['id']}", f"{function['name']} from the app {function['app']}"
     elif app:
         path, what = f"/v2/apps/{_find_app(agent, app)['id']}", f"the app {app}"

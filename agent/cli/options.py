@@ -77,6 +77,27 @@ runtime_options = together(
         "--socket-volume", metavar="NAME", help="The volume at --socket-dir, for an agent in a container."
     ),
 )
+hosting_options = together(
+    runtime_options,
+    base_image_option,
+    option("--network", "networks", multiple=True, metavar="NAME", help="For containers that name none."),
+    option(
+        "--replica-port",
+        type=click.IntRange(0, 65535),
+        default=0,
+        metavar="PORT",
+        show_default="a free one",
+        help="Where functions call back.",
+    ),
+    option(
+        "--max-memory",
+        type=click.IntRange(min=1),
+        metavar="MB",
+        show_default="90% of the machine's",
+        help="The most that all replicas' `memory` may add up to.",
+    ),
+    option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"),
+)
 
 
 def with_agent(command: Callable[..., None]) -> Callable[..., None]:

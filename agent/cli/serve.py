@@ -10,15 +10,14 @@ import click
 
 from agent.cli.options import (
     F,
-    base_image_option,
     data_dir_option,
     header_safe,
+    hosting_options,
     http_url,
     listening_options,
     option,
-    runtime_options,
 )
-from agent.settings import Limits, Settings
+from agent.settings import DEFAULT_WS_PORT, Limits, Settings
 
 _LIMITS = {
     "max_body": ("BYTES", "Largest request body."),
@@ -28,12 +27,16 @@ _LIMITS = {
     "max_config_file": ("BYTES", "Largest func.yaml, app.yaml or requirements.txt."),
     "max_waiting": ("N", "Calls that may wait for each function."),
     "max_connections": ("N", "Connections that may be open."),
+    "max_message": ("BYTES", "Largest WebSocket message from a worker."),
+    "max_spool": ("BYTES", "Disk for a worker's response that its caller has yet to read."),
     "max_queue": ("BYTES", "Disk for unfinished calls and dead letters."),
     "max_result": ("BYTES", "Largest result that is kept for an async call."),
     "max_results": ("BYTES", "Disk for calls that succeeded, and their results."),
     "result_ttl": ("SECONDS", "How long those are kept."),
     "cron_catch_up": ("SECONDS", "How far back missed cron occurrences all run."),
     "client_timeout": ("SECONDS", "How long a caller may stall or stay idle."),
+    "register_timeout": ("SECONDS", "How long a worker may take to register."),
+    "worker_timeout": ("SECONDS", "How long a worker may leave pings unanswered."),
     "start_timeout": ("SECONDS", "How long a function may take to load."),
     "prepare_timeout": ("SECONDS", "How long a pull, build or install may take."),
     "drain_timeout": ("SECONDS", "How long running calls may take at shutdown."),
@@ -63,15 +66,16 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 )
 @listening_options
 @option(
-    "--replica-port",
+    "--ws-port",
     type=click.IntRange(0, 65535),
-    default=0,
+    envvar=["SLIMFN_WS_PORT", "SlimFaas__WebSocketPort"],
     metavar="PORT",
-    show_default="a free one",
-    help="Where functions call each other.",
+    show_default=str(DEFAULT_WS_PORT),
+    help="Where workers connect. 0 turns that off.",
 )
 @data_dir_option
 @option("--token", callback=header_safe, show_default="made at the first start", help="For the API.")
+@option("--worker-token", callback=header_safe, show_default="made at the first start", help="For /ws alone.")
 @option("--no-auth", is_flag=True, help="Let this machine use the API without the token. On loopback only.")
 @option("--public-url", callback=http_url, metavar="URL", help="The agent's address behind a proxy.")
 @option(
@@ -82,18 +86,8 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     callback=_origins,
     help="Let this site's pages call and wake functions; * lets all.",
 )
-@runtime_options
-@base_image_option
-@option("--network", "networks", multiple=True, metavar="NAME", help="For containers that name none.")
-@option(
-    "--max-memory",
-    type=click.IntRange(min=1),
-    metavar="MB",
-    show_default="90% of the machine's",
-    help="The most that all replicas' `memory` may add up to.",
-)
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
-@option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+@hosting_options
 @limit_options
 def serve(log_level: str, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.

@@ -1,11 +1,16 @@
 """A call, whoever made it, and the ways in which it fails."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
+
+import trio
 
 from agent.http.messages import Body, HttpError, Response
 from agent.ids import new_id
 from fdk.wire import Headers
+
+CALLER_CHECK_INTERVAL = 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,6 +19,8 @@ class Attempt:
 
     number: int
     last: bool
+    # Set if the try is ended from elsewhere, as by a callback, so that no answer is needed.
+    settled: trio.Event = field(default_factory=trio.Event, compare=False)
 
 
 @dataclass(slots=True)
@@ -29,6 +36,7 @@ class Call:
     event: str = ""  # the name of the event that it delivers
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
     attempt: Attempt | None = None
+    caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
     id: str = field(default_factory=new_id)
 
 

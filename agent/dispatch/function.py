@@ -22,6 +22,7 @@ class Function:
         self.pool = pool
 
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
+        call.caller_gone = caller.gone
         try:
             response = await self._deliver(call, caller, clocks, place)
         except CallError as error:

@@ -11,12 +11,10 @@ from dataclasses import dataclass, field
 
 import trio
 
-from agent.dispatch.call import CallError, Unavailable
+from agent.dispatch.call import CALLER_CHECK_INTERVAL, CallError, Unavailable
 from agent.dispatch.replica import Replica
 from agent.http.messages import ClientGone
 from agent.tasks import beside
-
-_CALLER_CHECK_INTERVAL = 0.25
 
 
 @dataclass(eq=False, slots=True)
@@ -74,13 +72,15 @@ class PoolStatistics:
 
 
 class Pool:
-    def __init__(self, max_waiting: int) -> None:
+    def __init__(self, max_waiting: int, *, round_robin: bool = False) -> None:
         self.members: list[Member] = []
         self.on_backlog: Callable[[], None] = lambda: None
         self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the
-        # right, so that spare replicas stay idle and can leave; the others take turns.
+        # right, so that spare replicas stay idle and can leave; the others take turns. In a round
+        # robin, which suits replicas that we cannot stop, all do.
+        self._round_robin = round_robin
         self._free: deque[Member] = deque()
         self._line: OrderedDict[_Waiter, None] = OrderedDict()
         self._choosy = 0  # how many in the line wait for one certain member
@@ -150,6 +150,11 @@ class Pool:
         for waiter in list(self._line):
             self._settle(waiter, error)
 
+    def close(self, why: str) -> None:
+        """No replica will come, so whoever waits, now or later, is told at once."""
+        self.on_backlog = lambda: self.fail_waiting(Unavailable(why))
+        self.on_backlog()
+
     def touch(self) -> None:
         """Count this moment as activity, as a call would be."""
         self._last_activity = trio.current_time()
@@ -203,7 +208,7 @@ class Pool:
     async def _wait(self, waiter: _Waiter, patience: float, caller_gone: Callable[[], bool]) -> Lease:
         deadline = trio.current_time() + patience
         while True:
-            with trio.move_on_at(min(deadline, trio.current_time() + _CALLER_CHECK_INTERVAL)):
+            with trio.move_on_at(min(deadline, trio.current_time() + CALLER_CHECK_INTERVAL)):
                 await waiter.settled.wait()
             if caller_gone():
                 raise ClientGone
@@ -231,7 +236,7 @@ class Pool:
     def _give_back(self, member: Member) -> None:
         member.active -= 1
         if member.active == member.replica.capacity - 1 and not member.retired:
-            self._free.append(member)
+            self._free.insert(0 if self._round_robin else len(self._free), member)
         self._offer(member)
 
     def _offer(self, member: Member) -> None:

@@ -53,6 +53,7 @@ class FunctionSpec:
     options: Options
     slimfaas: SlimFaasSettings
     image_version: str = ""  # the id or digest that `fn.image` stood for when it was last deployed
+    virtual: bool = False  # its replicas are workers, which connect to us
 
     @classmethod
     def of(
@@ -106,9 +107,8 @@ class FunctionSpec:
         """The clocks on one of SlimFaas's routes, or else on Fn's."""
         explicit = route.http_timeout if route else None
         wait = (route or self.slimfaas.configuration.default_sync).http_timeout or DEFAULT_HTTP_TIMEOUT
-        return Clocks(
-            wait, run=explicit or self.fn.timeout or (wait if self.speaks_http else DEFAULT_TIMEOUT)
-        )
+        usual = wait if self.speaks_http or self.virtual else DEFAULT_TIMEOUT
+        return Clocks(wait, run=explicit or self.fn.timeout or usual)
 
     def environment(self, secrets: Mapping[str, str] | None = None) -> dict[str, str]:
         """The app's config, the function's, its secrets, and the platform's variables. The later wins."""

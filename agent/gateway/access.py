@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+from urllib.parse import unquote_to_bytes
 
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError
@@ -23,8 +24,12 @@ def is_loopback(host: str) -> bool:
 
 
 class Access:
-    def __init__(self, token: str, insiders: Insiders, *, no_auth: bool) -> None:
+    def __init__(
+        self, token: str, worker_token: str, insiders: Insiders, *, no_auth: bool, on_loopback: bool
+    ) -> None:
         self._token = token.encode()
+        self._tokens = (self._token, worker_token.encode())
+        self._on_loopback = on_loopback
         self._insiders = insiders
         self._no_auth = no_auth
 
@@ -38,6 +43,18 @@ class Access:
         else:
             problem = "this needs the agent's token."
         raise HttpError(401, f"{problem} {_HOW_TO_SIGN_IN}", [(b"WWW-Authenticate", b"Bearer")])
+
+    def require_worker(self, exchange: Exchange) -> None:
+        if self._on_loopback and is_local_request(exchange):
+            return
+        # Official clients cannot set a header. A + is left as it is, since few would think to escape it.
+        in_query = [part[6:] for part in exchange.query.split(b"&") if part.startswith(b"token=")]
+        if not any(map(self._is_token, [*map(_bearer, exchange.headers), *map(unquote_to_bytes, in_query)])):
+            advice = (
+                "It is in the file `worker-token` in the agent's data folder, unless --worker-token gave it."
+            )
+            message = f"this needs the worker token, as `Authorization: Bearer` or `?token=`. {advice}"
+            raise HttpError(401, message, [(b"WWW-Authenticate", b"Bearer")])
 
     def admits(self, exchange: Exchange, *, private: bool) -> bool:
         """What is private is for the token and for trusted replicas. To others it does not exist."""
@@ -60,7 +77,10 @@ class Access:
         return any(hmac.compare_digest(_bearer(header), self._token) for header in exchange.headers)
 
     def _is_ours(self, bearer: bytes) -> bool:
-        return bool(bearer) and (hmac.compare_digest(bearer, self._token) or bearer.startswith(_REPLICAS))
+        return bool(bearer) and (self._is_token(bearer) or bearer.startswith(_REPLICAS))
+
+    def _is_token(self, given: bytes) -> bool:
+        return any(hmac.compare_digest(given, token) for token in self._tokens)
 
 
 def _bearer(header: tuple[bytes, bytes]) -> bytes:

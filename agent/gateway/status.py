@@ -5,7 +5,7 @@ from agent.dispatch.function import Function
 from agent.gateway.router import Route, require, segments
 from agent.gateway.targets import Targets
 from agent.http.exchange import Exchange
-from agent.http.messages import Response, json_response, text_response
+from agent.http.messages import HttpError, Response, json_response, text_response
 from agent.registry import Registry
 
 
@@ -41,21 +41,24 @@ class StatusRoutes:
         segments(exchange, rest, 0)
         require(exchange, b"POST")
         for function in self._targets.visible(exchange):
-            self._registry.fleet_of(function).wake()
+            if fleet := self._registry.fleet_of(function):
+                fleet.wake()
         await exchange.respond(Response(204))
 
     async def wake_one(self, exchange: Exchange, rest: bytes) -> None:
         [name] = segments(exchange, rest, 1)
         require(exchange, b"POST")
-        self._registry.fleet_of(self._targets.function(exchange, name)).wake()
+        if (fleet := self._registry.fleet_of(self._targets.function(exchange, name))) is None:
+            raise HttpError(404, f"{name!r} is served by workers, which cannot be woken")
+        fleet.wake()
         await exchange.respond(Response(204))
 
     def _status(self, function: Function) -> dict[str, object]:
-        ready = len(function.pool.members)
+        ready, fleet = len(function.pool.members), self._registry.fleet_of(function)
         return {
             "NumberReady": ready,
-            "NumberRequested": ready + self._registry.fleet_of(function).starting,
-            "PodType": "Deployment",
+            "NumberRequested": ready + (fleet.starting if fleet else 0),
+            "PodType": "WebSocket" if function.spec.virtual else "Deployment",
             "Visibility": function.spec.slimfaas.default_visibility,
             "Name": self._registry.name_of(function),
         }

@@ -178,6 +178,10 @@ class ServerConnection(_Connection):
         headers, length = self._headers_and_length(event, len(event.target))
         return Request(event.method, event.target, headers, self._receive_body(length))
 
+    @property
+    def unparsed(self) -> bytes:
+        return self._h11.trailing_data[0]
+
     async def send_continue(self) -> None:
         """Ask for the body, if the caller is holding it back until then."""
         if self._h11.they_are_waiting_for_100_continue:

@@ -65,6 +65,10 @@ class Exchange:
         async with beside(self._watch_caller):  # a quiet stream has no failing write to tell us
             await self._connection.send_response(response)
 
+    def take_over(self) -> tuple[trio.abc.Stream, bytes]:
+        """The connection and what has been read from it, for another protocol. It is closed afterwards."""
+        return self._connection.stream, self._connection.unparsed
+
     def gone(self) -> bool:
         """Whether the caller has left.
 

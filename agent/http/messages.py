@@ -6,7 +6,7 @@ from typing import Protocol
 
 import msgspec
 
-from fdk.wire import Headers
+from fdk.wire import Headers, find
 
 
 class BodyStream(Protocol):
@@ -74,6 +74,33 @@ class ServerGone(ServerFault):
 
 def length_of(body: Body) -> int | None:
     return len(body) if isinstance(body, bytes) else body.length
+
+
+class _Declared:
+    def __init__(self, source: BodyStream, length: int, fault: Callable[[str], Exception]) -> None:
+        self.length: int | None = length
+        self._source = source
+        self._left = length
+        self._fault = fault
+
+    async def read(self) -> bytes:
+        piece = await self._source.read()
+        self._left -= len(piece)
+        if self._left < 0 or (self._left and not piece):
+            raise self._fault(f"its body is not the {self.length} bytes of its Content-Length")
+        return piece
+
+
+def declared_length(headers: Headers) -> int | None:
+    declared = find(headers, b"content-length") or b""
+    return int(declared) if declared.isdigit() and len(declared) < 20 else None
+
+
+def held_to_length(body: Body, headers: Headers, fault: Callable[[str], Exception]) -> Body:
+    """Give a stream that came in pieces the length that its sender declared, and hold it to that."""
+    if isinstance(body, bytes) or body.length is not None or (length := declared_length(headers)) is None:
+        return body
+    return _Declared(body, length, fault)
 
 
 async def read_all(body: Body, limit: int) -> bytes:

@@ -1,11 +1,12 @@
 """Delivering an event to every replica of a subscriber. What no replica takes goes into the queue."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 
 import trio
 
-from agent.dispatch.call import Call
+from agent.dispatch.call import Call, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
 from agent.functions.spec import Clocks
@@ -21,24 +22,30 @@ from agent.tasks import plain_nursery
 
 async def deliver_event(queue: Queue, function: Function, event: Call, body: Spool) -> None:
     """Returns when every delivery has ended. Raises only if the event had to be queued and could not be."""
-    deliveries = [_Delivery(function, member, event, body) for member in function.pool.members]
+    if (failed := await broadcast(function, function.pool.members, event, body)) is not None:
+        terms = Terms(private=True, failed=failed)
+        await queue.accept(function.spec, replace(event, body=body.reader()), terms)
+
+
+async def broadcast(
+    function: Function, members: Iterable[Member | None], event: Call, body: Spool
+) -> list[Try] | None:
+    """None if some replica took the event, and else the tries that it has had. A member of None is any."""
+    deliveries = [_Delivery(function, member, event, body) for member in members]
     async with plain_nursery() as nursery:
         for delivery in deliveries:
             nursery.start_soon(delivery.run)
     missed = [delivery for delivery in deliveries if not delivery.succeeded]
     if len(missed) == len(deliveries):
-        failed = min((delivery.failed for delivery in missed), key=len, default=[])
-        await queue.accept(
-            function.spec, replace(event, body=body.reader()), Terms(private=True, failed=failed)
-        )
-    else:
-        for delivery in missed:
-            message = "the replica %s missed the event %r"
-            log.warning(message, delivery.member.replica.name, event.event, extra=about(function.spec.label))
+        return min((delivery.failed for delivery in missed), key=len, default=[])
+    for member in filter(None, (delivery.member for delivery in missed)):
+        message = "the replica %s missed the event %r"
+        log.warning(message, member.replica.name, event.event, extra=about(function.spec.label))
+    return None
 
 
 class _Delivery:
-    def __init__(self, function: Function, member: Member, event: Call, body: Spool) -> None:
+    def __init__(self, function: Function, member: Member | None, event: Call, body: Spool) -> None:
         self.member = member
         self.succeeded = False
         self.failed: list[Try] = []
@@ -64,7 +71,11 @@ class _Delivery:
                 return
             self.failed.append(outcome)
             delay = retries.delay_after(len(self.failed), outcome.status)
-            if delay is None or self.member.retired or trio.current_time() + delay > deadline:
+            if (
+                delay is None
+                or (self.member and self.member.retired)
+                or trio.current_time() + delay > deadline
+            ):
                 return
             await trio.sleep(delay)
 
@@ -72,7 +83,13 @@ class _Delivery:
         """None if the replica was never reached."""
         call, started_at = replace(self._event, body=self._body.reader(), id=new_id()), time.time()
         try:
-            await self._function.call(call, self, clocks, self.member)
+            if self.member and self._function.spec.virtual:  # an event takes none of a worker's capacity
+                with trio.fail_after(clocks.run):
+                    await self.member.replica.call(call, self.respond, started_at + clocks.run)
+            else:
+                await self._function.call(call, self, clocks, self.member)
+        except (NotDelivered, trio.TooSlowError):
+            return None
         except HttpError as error:
             return None if error.status == 503 else Try(started_at, time.time(), error.status, str(error))
         return Try(started_at, time.time(), self._status)

@@ -86,6 +86,7 @@ class Flight:
         body: Body = request.body
         if record.spooled:
             body = StoredBody(self._ledger.database, record.id, request.body_size)
-        call = request.call(record, body, Attempt(record.tries, self._retries.is_last(record.tries)))
+        attempt = Attempt(record.tries, self._retries.is_last(record.tries), self.settled)
+        call = request.call(record, body, attempt)
         # Waiting behind other calls is what a queue is for, so it has no end and uses up no try.
         await self._function.call(call, self, Clocks(math.inf, self._clocks.run), self.share)

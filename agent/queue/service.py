@@ -75,13 +75,20 @@ class Queue:
             await self.abandon([spec.fn.id])
         return receipt
 
-    async def report(self, spec: FunctionSpec, call_id: str, status: int, result: Result | None) -> None:
-        """End the try that is under way for this call of this function, if there is one."""
+    async def report(
+        self, spec: FunctionSpec, call_id: str, status: int, result: Result | None, *, late: bool = False
+    ) -> None:
+        """End the try that is under way for this call of this function, if there is one.
+
+        A failure that is `late` is an earlier try's, and must not end one that is running.
+        """
         now = self._ledger.clock()
 
         def settle(book: Book) -> None:
             record = book.find([call_id]).get(call_id)
-            if record and record.function_id == spec.fn.id:
+            if not record or record.function_id != spec.fn.id:
+                return
+            if not (late and record.state is State.RUNNING and not 200 <= status < 300):
                 step = partial(_reported, status, now, retries_of(spec, record))
                 book.advance(record, step, result.encode() if result else None)
 

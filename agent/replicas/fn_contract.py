@@ -4,7 +4,7 @@ import time
 from urllib.parse import quote
 
 from agent.dispatch.call import Call, Failed, TimedOut
-from agent.http.messages import BodyStream, Request, Response, ServerFault, without
+from agent.http.messages import Request, Response, ServerFault, held_to_length, without
 from fdk import wire
 
 _HOST = (b"Host", b"localhost")
@@ -74,12 +74,8 @@ def decode_answer(call: Call, answer: Response) -> Response:
     status = wire.find(platform, wire.STATUS) or b"200"
     if not (len(status) == 3 and status.isdigit() and int(status) >= 200):
         raise ServerFault(f"its Fn-Http-Status {status[:20].decode('latin-1')!r} is not a final HTTP status")
-    body = answer.body
-    if not isinstance(body, bytes) and body.length is None and call.method != b"HEAD":
-        # Some FDKs always send chunks, though the handler has said how long its body is.
-        declared = wire.find(headers, b"content-length") or b""
-        if declared.isdigit() and 0 < len(declared) < 20:
-            body = _Declared(body, int(declared))
+    # Some FDKs always send chunks, though the handler has said how long its body is.
+    body = answer.body if call.method == b"HEAD" else held_to_length(answer.body, headers, ServerFault)
     return Response(int(status), wire.end_to_end(headers), body)
 
 
@@ -91,17 +87,3 @@ def reported_error(answer: Response) -> str:
 
 def _timestamp(moment: float) -> bytes:
     return b"%d-%02d-%02dT%02d:%02d:%02d.%03dZ" % (*time.gmtime(moment)[:6], moment % 1 * 1000)
-
-
-class _Declared:
-    def __init__(self, source: BodyStream, length: int) -> None:
-        self.length: int | None = length
-        self._source = source
-        self._left = length
-
-    async def read(self) -> bytes:
-        piece = await self._source.read()
-        self._left -= len(piece)
-        if self._left < 0 or (self._left and not piece):
-            raise ServerFault(f"its body is not the {self.length} bytes of its Content-Length")
-        return piece

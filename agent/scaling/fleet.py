@@ -83,8 +83,7 @@ class Fleet:
         self._closed = True
         self._budget.functions.discard(self._function)
         self._retire_generation()
-        self._refuse_waiting()
-        self._pool.on_backlog = self._refuse_waiting
+        self._pool.close("the function was removed")
         self._alarm.ring()
 
     async def run(self) -> None:
@@ -95,9 +94,6 @@ class Fleet:
 
     def _on_backlog(self) -> None:
         self._alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
-
-    def _refuse_waiting(self) -> None:
-        self._pool.fail_waiting(Unavailable("the function was removed"))
 
     def _retire_generation(self) -> None:
         for scope in self._generation.pending:

@@ -13,6 +13,7 @@ from agent.errors import UserError
 
 DATABASE_FILE = "slimfn.db"
 TOKEN_FILE = "token"
+WORKER_TOKEN_FILE = "worker-token"
 URL_FILE = "url"
 
 
@@ -44,6 +45,9 @@ class DataFolder:
 
     def token(self) -> str:
         return read_or_create_secret(self.path / TOKEN_FILE)
+
+    def worker_token(self) -> str:
+        return read_or_create_secret(self.path / WORKER_TOKEN_FILE)
 
     @contextmanager
     def advertising(self, url: str) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """What the black-box suites share. Nothing here imports the code under test."""
 
-from integration.harness.agent import Agent, run_slimfn
+from integration.harness.agent import SLIMFN, Agent, run_slimfn
 from integration.harness.engine import Engine
 from integration.harness.folders import (
     EXAMPLES,
@@ -13,18 +13,22 @@ from integration.harness.folders import (
     write_function,
     write_raw_server,
 )
+from integration.harness.program import Program
 from integration.harness.raw_http import RawConnection
 from integration.harness.requirements import require_command, unavailable
 from integration.harness.waiting import free_port, is_listening, is_running, wait_until
+from integration.harness.workers import worker
 
 __all__ = [
     "EXAMPLES",
     "PROBE",
     "RAW_SERVER",
     "REPOSITORY",
+    "SLIMFN",
     "WEB_SERVER",
     "Agent",
     "Engine",
+    "Program",
     "RawConnection",
     "free_port",
     "is_listening",
@@ -35,6 +39,7 @@ __all__ = [
     "unavailable",
     "unique",
     "wait_until",
+    "worker",
     "write_function",
     "write_raw_server",
 ]

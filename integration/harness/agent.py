@@ -1,27 +1,19 @@
 """The real `slimfn` command, seen as its user sees it: a process, a port and some output."""
 
-import os
 import re
-import signal
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
 
 from integration.harness.folders import unique
+from integration.harness.program import Program, environment
 from integration.harness.requirements import unavailable
-from integration.harness.waiting import PATIENCE, wait_until
+from integration.harness.waiting import PATIENCE, free_port, wait_until
 
 SLIMFN = Path(sys.executable).with_name("slimfn")
-
-
-def environment(extra):
-    """Ours, less the developer's own slimfn settings. Only an engine that was named is ever used."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("SLIMFN_")}
-    return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
 
 
 def run_slimfn(*arguments, env=None, input="", **options):
@@ -31,33 +23,25 @@ def run_slimfn(*arguments, env=None, input="", **options):
     return subprocess.run(command, env=environment(env), timeout=2 * PATIENCE, **options)
 
 
-class Agent:
+class Agent(Program):
     """`slimfn serve ARGUMENTS` on a free port, for the length of a `with` block.
 
-    `env` adds to its environment, and `launcher` is a command that executes it.
+    `env` adds to its environment, and `launcher` is a command that executes it. With `workers`, which
+    is True or a port, it takes them at `ws_url`.
     """
 
-    def __init__(self, *arguments, data_dir=None, env=None, launcher=()):
-        # Not under pytest's folders, whose paths are too long for a socket.
-        self._scratch = tempfile.TemporaryDirectory(prefix="sf")
-        scratch = Path(self._scratch.name)
-        self.data_dir = data_dir or scratch / "data"
-        self._output_file = scratch / "output"
-        self._command = [*launcher, SLIMFN, "serve", "--port", 0, "--data-dir", self.data_dir, *arguments]
-        self._environment = environment(env)
+    def __init__(self, *arguments, data_dir=None, env=None, launcher=(), workers=False):
+        super().__init__(env=env)
+        self.data_dir = data_dir or self.scratch / "data"
+        self.ws_port = free_port() if workers is True else workers or 0
+        self.ws_url = f"ws://127.0.0.1:{self.ws_port}/ws"
+        ports = ["--port", 0, "--ws-port", self.ws_port]
+        self.command = [*launcher, SLIMFN, "serve", *ports, "--data-dir", self.data_dir, *arguments]
         self._callers = ThreadPoolExecutor(64)
         self.http = httpx.Client(timeout=PATIENCE, trust_env=False)
 
     def __enter__(self):
-        with self._output_file.open("wb") as output:
-            self.process = subprocess.Popen(
-                [str(word) for word in self._command],
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                process_group=0,  # as a shell starts it
-            )
+        super().__enter__()
         try:
             banner = self.wait_for_line("listening on http://")
         except BaseException:
@@ -69,33 +53,10 @@ class Agent:
 
     def __exit__(self, *_):
         try:
-            self.process.terminate()
-            self.wait_for_exit()
+            super().__exit__()
         finally:
-            self.process.kill()
             self._callers.shutdown(cancel_futures=True)
             self.http.close()
-            print(self.output[-20_000:])  # pytest shows it if the test failed
-            self._scratch.cleanup()
-
-    @property
-    def output(self):
-        """All that it has written so far, to stdout and stderr."""
-        return self._output_file.read_text(errors="replace")
-
-    def lines(self, *fragments):
-        """The complete lines of output that hold every fragment."""
-        complete = self.output.split("\n")[:-1]
-        return [line for line in complete if all(fragment in line for fragment in fragments)]
-
-    def wait_for_line(self, *fragments):
-        def found():
-            ended = self.process.poll() is not None
-            lines = self.lines(*fragments)
-            assert lines or not ended, f"the agent ended without printing {fragments}:\n{self.output}"
-            return lines
-
-        return wait_until(found, f"a line with {fragments}")[0]
 
     def call(self, target, method="POST", **options):
         """Request /function/TARGET. The options are httpx's."""
@@ -172,10 +133,3 @@ class Agent:
 
     def replicas(self, name):
         return self.http.get(f"/status-function/{name}").json()["NumberReady"]
-
-    def press_ctrl_c(self):
-        """A terminal signals the whole foreground group, not just its leader."""
-        os.killpg(self.process.pid, signal.SIGINT)
-
-    def wait_for_exit(self):
-        return self.process.wait(PATIENCE)

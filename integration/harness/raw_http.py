@@ -45,5 +45,10 @@ class RawConnection:
         head = self.read_head()
         return head.status, self._incoming.read(int(head.headers["Content-Length"]))
 
+    def read_frame(self):
+        """After a WebSocket upgrade: the first byte and the payload of a frame of under 64 KiB."""
+        first, size = self._incoming.read(2)
+        return first, self._incoming.read(size if size < 126 else int.from_bytes(self._incoming.read(2)))
+
     def read_until_closed(self):
         return self._incoming.read()

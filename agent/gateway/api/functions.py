@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
+from urllib.parse import quote
 
 import trio
 from msgspec import Struct
@@ -42,17 +43,17 @@ class FunctionView(Struct, kw_only=True):
     name: str
     app: str
     id: str
-    origin: Literal["deployed", "served"]
-    runs_as: Literal["process", "container"]
+    origin: Literal["deployed", "served", "registered"]
+    runs_as: Literal["process", "container", "worker"]
     image: str | None
     folder: str | None
     url: str
     invoke_url: str
     triggers: dict[str, str]
-    memory: int
+    memory: int | None
     timeout: float
-    min_replicas: int
-    max_replicas: int
+    min_replicas: int | None
+    max_replicas: int | None
     config: dict[str, str]
     annotations: dict[str, Any]
     replicas: list[ReplicaView]
@@ -120,25 +121,26 @@ class FunctionApi:
 
     def _view(self, function: Function, base_url: str) -> FunctionView:
         spec, fleet = function.spec, self._registry.fleet_of(function)
+        served = self._catalog.is_served(spec.fn.id)
         return FunctionView(
             name=spec.fn.name,
             app=spec.app.name,
             id=spec.fn.id,
-            origin="served" if self._catalog.is_served(spec.fn.id) else "deployed",
-            runs_as="container" if self._uses_containers(spec) else "process",
-            image=None if spec.source else spec.fn.image,
+            origin="registered" if spec.virtual else "served" if served else "deployed",
+            runs_as="worker" if spec.virtual else "container" if self._uses_containers(spec) else "process",
+            image=None if spec.source else spec.fn.image or None,
             folder=str(spec.source.folder) if spec.source else None,
-            url=f"{base_url}/function/{self._registry.name_of(function)}",
+            url=f"{base_url}/function/{quote(self._registry.name_of(function), safe='$&+=:@')}",
             invoke_url=f"{base_url}/invoke/{spec.fn.id}",
             triggers={trigger.name: trigger.address(base_url, spec.app) for trigger in spec.triggers},
-            memory=spec.fn.memory,
+            memory=spec.fn.memory if fleet else None,
             timeout=spec.clocks().run,
-            min_replicas=spec.bounds.minimum,
-            max_replicas=spec.bounds.maximum,
+            min_replicas=spec.bounds.minimum if fleet else None,
+            max_replicas=spec.bounds.maximum if fleet else None,
             config=spec.app.config | spec.fn.config,
             annotations=spec.app.annotations | spec.fn.annotations,
             replicas=[ReplicaView(m.replica.name, m.active, m.served) for m in function.pool.members],
-            starting_replicas=fleet.starting,
+            starting_replicas=fleet.starting if fleet else 0,
             waiting_calls=function.pool.statistics().waiting,
-            last_start_failure=fleet.failure,
+            last_start_failure=fleet.failure if fleet else None,
         )

@@ -1,4 +1,4 @@
-"""The part of a request body that has arrived and that its handler has not read yet.
+"""The part of a streamed body that has arrived and has not been read yet. The agent uses this too.
 
 The protocol has no flow control for one call: the only brake is to stop reading the socket, which
 stops every call. So that brake is held only briefly, and what is still unread then goes to a
@@ -21,10 +21,15 @@ PATIENCE = 0.02
 READ_SIZE = 256 * 1024
 
 
+class SpoolFull(OSError):
+    pass
+
+
 class _File:
     """A temporary file. Each method blocks, and runs in a thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: str | None) -> None:
+        self._folder = folder
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
         self._closed = False
@@ -33,7 +38,7 @@ class _File:
         if self._closed:
             raise OSError("it is closed")
         if self._file is None:
-            self._file = tempfile.TemporaryFile(prefix="slimfaas-body-")  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(prefix="slimfaas-body-", dir=self._folder)  # noqa: SIM115
         self._file.seek(offset)
         return self._file
 
@@ -55,8 +60,11 @@ class _File:
 
 
 class Spool:
-    def __init__(self, max_file_size: int, disk_threads: anyio.CapacityLimiter) -> None:
+    def __init__(
+        self, max_file_size: int, disk_threads: anyio.CapacityLimiter | None, folder: str | None = None
+    ) -> None:
         self.ended = False
+        self._folder = folder
         self._max_file_size = max_file_size
         self._threads = disk_threads
         self._failure: str | None = None
@@ -87,6 +95,10 @@ class Spool:
         self._size = 0
         self._changed.notify()
 
+    def whole(self) -> bytes | None:
+        """All that is unread, if the body has ended and that is in memory."""
+        return b"".join(self._chunks) if self.ended and not (self._file or self._failure) else None
+
     async def get(self) -> bytes | None:
         while self._failure is None:
             if self._file is not None and self._read_at < self._write_at:
@@ -101,7 +113,7 @@ class Spool:
                 if self.ended:
                     return None
             await self._changed.wait()
-        raise SlimFaasStreamError(f"the request body is incomplete: {self._failure}")
+        raise SlimFaasStreamError(f"the body is incomplete: {self._failure}")
 
     async def make_room(self) -> None:
         """Empty most of the memory, through the handler or else to disk. Raises OSError if neither works."""
@@ -124,10 +136,10 @@ class Spool:
         if self._read_at == self._write_at:
             self._read_at = self._write_at = 0
         if self._write_at + self._size > self._max_file_size:
-            raise OSError(f"it exceeds max_spool_size ({self._max_file_size} bytes)")
+            raise SpoolFull(f"it exceeds max_spool_size ({self._max_file_size} bytes)")
         chunks, size = self._chunks, self._size
         self._chunks, self._size = deque(), 0
-        self._file = self._file or _File()
+        self._file = self._file or _File(self._folder)
         self._writing = True
         # If this fails, `_writing` stays set: nobody reads past the gap before the body is failed.
         await anyio.to_thread.run_sync(self._file.write, self._write_at, chunks, limiter=self._threads)
@@ -140,6 +152,6 @@ class Spool:
         try:
             chunk = await anyio.to_thread.run_sync(file.read, self._read_at, size, limiter=self._threads)
         except OSError as error:
-            raise SlimFaasStreamError(f"the request body's temporary file is unreadable: {error}") from error
+            raise SlimFaasStreamError(f"the body's temporary file is unreadable: {error}") from error
         self._read_at += size
         return chunk

@@ -1,0 +1,1 @@
+"""`slimfn bridge`: functions that run here, registered as workers of a gateway elsewhere."""

@@ -1,0 +1,1 @@
+"""Workers: processes that connect over WebSocket, and register as replicas of virtual functions."""
