@@ -1,0 +1,1 @@
+"""Numbers about functions: reading them from replicas, and keeping those that queries ask for."""
