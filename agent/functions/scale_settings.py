@@ -1,0 +1,179 @@
+"""The annotations `SlimFaas/Scale` and `SlimFaas/Schedule`, checked, and with SlimFaas's defaults."""
+
+import math
+import re
+from contextlib import suppress
+from typing import Annotated, Any, TypeVar
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import msgspec
+import msgspec.inspect
+from msgspec import Meta, Struct
+from msgspec.structs import force_setattr
+
+from agent.errors import suggestion
+from agent.functions.values import InvalidValue, convert
+from agent.promql import QueryError, check_query
+
+SCALE = "SlimFaas/Scale"
+SCHEDULE = "SlimFaas/Schedule"
+DEFAULT_ZONE = "GB"
+
+_MAX_TRIGGERS = 16
+_MAX_POLICIES = 16
+_MAX_TIMES = 288  # one for every five minutes
+_TIME = re.compile(r"([01]?[0-9]|2[0-3]):([0-5]?[0-9])")
+
+_Natural = Annotated[int, Meta(ge=0, le=2**31 - 1)]
+T = TypeVar("T")
+
+
+class _Upstream(Struct, frozen=True, rename="pascal"):
+    """Field names are SlimFaas's, in snake case. msgspec adds the path to a `ValueError`."""
+
+
+class Trigger(_Upstream, frozen=True):
+    query: str
+    threshold: Annotated[float, Meta(gt=0)]
+    metric_type: str = "AverageValue"
+    metric_name: Annotated[str, Meta(max_length=256)] = ""
+
+    def __post_init__(self) -> None:
+        force_setattr(self, "metric_type", _choice("MetricType", self.metric_type, "AverageValue", "Value"))
+        if math.isinf(self.threshold):
+            raise ValueError("expected a finite number as Threshold")
+        try:
+            check_query(self.query)
+        except QueryError as error:
+            raise ValueError(f"{error}, in the Query") from error
+
+
+class Policy(_Upstream, frozen=True):
+    type: str = "Percent"
+    value: _Natural = 100
+    period_seconds: _Natural = 15
+
+    def __post_init__(self) -> None:
+        force_setattr(self, "type", _choice("Type", self.type, "Percent", "Pods"))
+
+
+def _choice(key: str, typed: str, *known: str) -> str:
+    for name in known:
+        if name.lower() == typed.lower():
+            return name
+    raise ValueError(f"expected {' or '.join(known)} as {key}, got {typed[:60]!r}")
+
+
+class Direction(_Upstream, frozen=True):
+    stabilization_window_seconds: _Natural = 0
+    policies: Annotated[tuple[Policy, ...], Meta(max_length=_MAX_POLICIES)] = ()
+
+
+_DEFAULT_UP = Direction(0, (Policy("Percent", 100, 15), Policy("Pods", 4, 15)))
+_DEFAULT_DOWN = Direction(300, (Policy("Percent", 100, 15),))
+
+
+class Behavior(_Upstream, frozen=True):
+    scale_up: Direction = _DEFAULT_UP
+    scale_down: Direction = _DEFAULT_DOWN
+
+    def __post_init__(self) -> None:
+        for name, default in ("scale_up", _DEFAULT_UP), ("scale_down", _DEFAULT_DOWN):
+            given: Direction = getattr(self, name)
+            if not given.policies:
+                force_setattr(self, name, Direction(given.stabilization_window_seconds, default.policies))
+
+
+class Scale(_Upstream, frozen=True):
+    replica_max: Annotated[int, Meta(ge=1)] | None = None
+    triggers: Annotated[tuple[Trigger, ...], Meta(max_length=_MAX_TRIGGERS)] = ()
+    behavior: Behavior = Behavior()
+    scrape_interval_milliseconds: Annotated[int, Meta(ge=1000, le=300_000)] | None = None
+
+
+class ScaleDownTimeout(_Upstream, frozen=True):
+    time: str
+    value: _Natural
+
+    def __post_init__(self) -> None:
+        minute_of_day(self.time)
+
+
+class Day(_Upstream, frozen=True):
+    wake_up: Annotated[tuple[str, ...], Meta(max_length=_MAX_TIMES)] = ()
+    scale_down_timeout: Annotated[tuple[ScaleDownTimeout, ...], Meta(max_length=_MAX_TIMES)] = ()
+
+    def __post_init__(self) -> None:
+        for time in self.wake_up:
+            minute_of_day(time, "WakeUp")
+
+
+class Schedule(_Upstream, frozen=True):
+    time_zone_id: str = msgspec.field(default=DEFAULT_ZONE, name="TimeZoneID")
+    default: Day = Day()
+
+    def __post_init__(self) -> None:
+        if self.time_zone_id != DEFAULT_ZONE:
+            try:
+                ZoneInfo(self.time_zone_id)
+            except (ZoneInfoNotFoundError, ValueError, OSError, TypeError, RecursionError) as error:
+                expected = "expected an IANA zone such as Europe/Paris as TimeZoneID"
+                raise ValueError(f"{expected}, got {self.time_zone_id[:60]!r}") from error
+
+
+def minute_of_day(time: str, key: str = "Time") -> int:
+    if not (match := _TIME.fullmatch(time.strip())):
+        raise ValueError(f"expected a time from 00:00 to 23:59 as {key}, got {time[:60]!r}")
+    return int(match[1]) * 60 + int(match[2])
+
+
+def parse_scale(value: Any) -> Scale:
+    """From JSON text or plain data. Raises `InvalidValue`."""
+    return _parse(SCALE, value, Scale)
+
+
+def parse_schedule(value: Any) -> Schedule:
+    return _parse(SCHEDULE, value, Schedule)
+
+
+def ignored_keys(annotations: dict[str, Any]) -> list[tuple[str, str]]:
+    """The annotation and a warning, for each key inside these two that means nothing to us."""
+    warnings = []
+    for key, kind in (SCALE, Scale), (SCHEDULE, Schedule):
+        with suppress(InvalidValue):  # parsing reports that
+            unknown = _unknown(_plain(key, annotations.get(key)), msgspec.inspect.type_info(kind))
+            warnings += [(key, f"{name} in {key} has no effect.{advice}") for name, advice in unknown]
+    return warnings
+
+
+def _unknown(value: Any, kind: msgspec.inspect.Type) -> list[tuple[str, str]]:
+    if isinstance(value, list) and isinstance(kind, msgspec.inspect.VarTupleType):
+        return [found for item in value for found in _unknown(item, kind.item_type)]
+    found: list[tuple[str, str]] = []
+    if isinstance(value, dict) and isinstance(kind, msgspec.inspect.StructType):
+        fields = {field.encode_name: field.type for field in kind.fields}
+        for name, item in value.items():
+            found += (
+                _unknown(item, fields[name]) if name in fields else [(name, suggestion(str(name), fields))]
+            )
+    return found
+
+
+def _parse(key: str, value: Any, kind: type[T]) -> T:
+    return convert(_plain(key, value), kind, "annotations", key)
+
+
+def _plain(key: str, value: Any) -> Any:
+    try:
+        if isinstance(value, str):
+            value = msgspec.json.decode(value) if value.strip() else None
+        return {} if value is None else _without_nulls(value)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InvalidValue(("annotations", key), str(error)) from error
+
+
+def _without_nulls(value: Any) -> Any:
+    """SlimFaas reads a null field as a missing one."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,42 @@
+"""`DependsOn`. Each function's names must already be keys of the mapping; any other name is passed over."""
+
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from agent.scaling.rules import Rules
+
+
+def find_cycle(depends_on: Mapping[str, Iterable[str]]) -> list[str] | None:
+    """Names that each depend on the next, with the first again at the end."""
+    try:
+        TopologicalSorter(depends_on).prepare()
+    except CycleError as error:
+        return list(reversed(error.args[1]))
+    return None
+
+
+def with_dependencies(name: str, functions: Mapping[str, Rules]) -> dict[str, Rules]:
+    """A function and all that it needs, however indirectly: those that a call to it wakes."""
+    return {each: functions[each] for each in (name, *inherit({name: 0}, functions))}
+
+
+def inherit(times: Mapping[str, float], functions: Mapping[str, Rules]) -> dict[str, tuple[float, str]]:
+    """For each function that others need, the latest of their times, and whose it is."""
+    inherited: dict[str, tuple[float, str]] = {}
+    dependents = [name for name in times if functions[name].depends_on]
+    for origin in sorted(dependents, key=times.__getitem__, reverse=True):  # so each is visited once
+        pending = list(functions[origin].depends_on)
+        while pending:
+            name = pending.pop()
+            if name in functions and name not in inherited:
+                inherited[name] = times[origin], origin
+                pending += functions[name].depends_on
+    return inherited
+
+
+def unready(rules: Rules, functions: Mapping[str, Rules], ready: Mapping[str, int]) -> tuple[str, ...]:
+    """The dependencies that have fewer replicas ready than they wake up with."""
+    if not rules.depends_on:
+        return ()
+    known = (name for name in rules.depends_on if name in functions)
+    return tuple(name for name in known if ready.get(name, 0) < functions[name].awake_floor)
