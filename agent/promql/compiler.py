@@ -8,7 +8,7 @@ import promql_parser as ast
 
 from agent.errors import suggestion
 from agent.promql import steps
-from agent.promql.limits import MAX_PATTERNS, QueryError
+from agent.promql.limits import MAX_EXPANSIONS, MAX_PATTERNS, QueryError, unsupported
 from agent.promql.ranges import RANGE_FUNCTIONS
 from agent.promql.selectors import Matcher, Pattern, Selector
 from agent.promql.statistics import REDUCERS
@@ -20,11 +20,8 @@ _ABSENT = "absent_over_time"
 _KNOWN_CALLS = [*FUNCTIONS, *RANGE_FUNCTIONS, *REDUCERS, _ABSENT]
 _VARIABLE = re.compile(r"\$\{(\w*)\}")
 _PLAIN_PATTERN = re.compile(r"(?:[\w-]|\$\{\w*\})*")
+_EXPANSION = re.compile(r"\\[pP]|\{[0-9]")
 _METRIC_NAME = re.compile(r"[a-zA-Z_:][a-zA-Z0-9_:]*")
-
-
-def _unsupported(what: str, advice: str = "") -> QueryError:
-    return QueryError(f"{what} is not supported in a query{advice}")
 
 
 class Compiler:
@@ -32,7 +29,7 @@ class Compiler:
         self._masked = masked
         self._app = app
         self._variables = {"app": app, "namespace": namespace}
-        self._patterns = 0
+        self._patterns = self._expansions = 0
         self.metric_names: set[str] = set()
 
     def compile(self) -> Step:
@@ -60,22 +57,20 @@ class Compiler:
             case ast.Call():
                 return self._call(node.func.name, [_bare(argument) for argument in node.args])
             case ast.MatrixSelector():
-                raise _unsupported("a range on its own", "; put it in a function such as rate")
-            case ast.SubqueryExpr():
-                raise _unsupported("a subquery")
-        raise _unsupported("text outside a label matcher")
+                raise unsupported("a range on its own", "; put it in a function such as rate")
+        raise unsupported("text outside a label matcher")
 
     def _binary(self, node: ast.BinaryExpr) -> Step:
         symbol, modifier, grouping = str(node.op), node.modifier, None
         if symbol == "atan2":
-            raise _unsupported("the operator atan2")
+            raise unsupported("the operator atan2")
         if modifier:
             if modifier.card == ast.VectorMatchCardinality.ManyToOne:
-                raise _unsupported("group_left")
+                raise unsupported("group_left")
             if modifier.card == ast.VectorMatchCardinality.OneToMany:
-                raise _unsupported("group_right")
+                raise unsupported("group_right")
             if modifier.fill_values.lhs is not None or modifier.fill_values.rhs is not None:
-                raise _unsupported("fill")
+                raise unsupported("fill")
             if matching := modifier.matching:
                 grouping = self._grouping(matching.labels, matching.type == ast.LabelModifierType.Include)
         as_bool = bool(modifier and modifier.return_bool)
@@ -84,7 +79,7 @@ class Compiler:
     def _aggregation(self, node: ast.AggregateExpr) -> Step:
         name, modifier = str(node.op), node.modifier
         if name not in REDUCERS:
-            raise _unsupported(f"the aggregation {name}")
+            raise unsupported(f"the aggregation {name}")
         operands = [self._step(argument) for argument in _arguments(node.expr)]
         if len(operands) == 1:
             grouping = modifier and self._grouping(modifier.labels, modifier.type == ast.AggModifierType.By)
@@ -96,14 +91,14 @@ class Compiler:
     def _grouping(self, labels: list[str], only: bool) -> Grouping:
         names = frozenset(map(self._masked.unmask, labels))
         if only and "__name__" in names:
-            raise _unsupported("grouping by __name__")
+            raise unsupported("grouping by __name__")
         return Grouping(names, only)
 
     def _call(self, name: str, arguments: list[Any]) -> Step:
         if name in FUNCTIONS:
             return FUNCTIONS[name](*map(self._step, arguments))
         if name not in RANGE_FUNCTIONS and name != _ABSENT:
-            raise _unsupported(f"the function {name}")
+            raise unsupported(f"the function {name}")
         others = [self._step(each) for each in arguments if not isinstance(each, ast.MatrixSelector)]
         (window,) = (each for each in arguments if isinstance(each, ast.MatrixSelector))
         metric, matchers = self._selection(window.vector_selector)
@@ -117,12 +112,8 @@ class Compiler:
         return steps.absence(step, self._fixed_labels(window.vector_selector)) if name == _ABSENT else step
 
     def _selection(self, node: ast.VectorSelector) -> tuple[str, list[Matcher]]:
-        if node.offset is not None:
-            raise _unsupported("offset")
-        if node.at is not None:
-            raise _unsupported("the @ modifier")
         if node.matchers.or_matchers:
-            raise _unsupported("`or` between label matchers")
+            raise unsupported("`or` between label matchers")
         names, matchers = [node.name] if node.name else [], []
         for matcher in node.matchers.matchers:
             if self._masked.unmask(matcher.name) != "__name__":
@@ -130,7 +121,7 @@ class Compiler:
             else:
                 names.append(self._value(matcher) if matcher.op == ast.MatchOp.Equal else "")
         if len(names) != 1 or not _METRIC_NAME.fullmatch(names[0]):
-            raise _unsupported("a selector without one plain metric name", ", as only named metrics are kept")
+            raise unsupported("a selector without one plain metric name", ", as only named metrics are kept")
         self.metric_names.add(names[0])
         return names[0], matchers
 
@@ -143,6 +134,12 @@ class Compiler:
         self._patterns += 1
         if self._patterns > MAX_PATTERNS:
             raise QueryError(f"the query has more than {MAX_PATTERNS} regular expressions; simplify it")
+        self._expansions += len(_EXPANSION.findall(text))
+        if self._expansions > MAX_EXPANSIONS:
+            raise QueryError(
+                f"the query's regular expressions have more than {MAX_EXPANSIONS} Unicode classes"
+                " and counted repeats; simplify them"
+            )
         pattern = _VARIABLE.sub(lambda match: re.escape(self._variable(match)), text)
         return Matcher(label, Pattern(pattern), negated)
 
@@ -174,11 +171,16 @@ def _parse(text: str) -> Any:
     except ValueError as error:
         if unknown := re.match(r"unknown function with name '(.*)'", str(error)):
             advice = suggestion(unknown[1], _KNOWN_CALLS)
-            raise _unsupported(f"the function {unknown[1]}", advice and f".{advice}") from error
+            raise unsupported(f"the function {unknown[1]}", advice and f".{advice}") from error
         problem = " ".join(str(error).split())[:200]
         if problem == "invalid promql query":
             problem = "check its brackets, operators and commas"
         raise QueryError(f"the query is not valid PromQL: {problem}") from error
+    except BaseException as error:
+        # A panic in Rust is no `Exception`, so it would pass every handler and end the agent.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise QueryError(f"the query cannot be parsed: {str(error)[:200]}") from error
 
 
 def _bare(node: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from agent.promql.limits import Budget
+from agent.promql.limits import MAX_WORK, Budget
 from agent.promql.selectors import Source
 from agent.promql.series import Vector
 from agent.promql.steps import Context, Step
@@ -19,13 +19,13 @@ class Query:
         """Whether its value describes one replica, and not the total over all of them."""
         return self._root.name in ("avg", "histogram_quantile")
 
-    def evaluate(self, source: Source, now: float) -> float:
+    def evaluate(self, source: Source, now: float, work: int = MAX_WORK) -> float:
         """One number, which is NaN if there is no data. Raises `QueryError`."""
-        return self._root.number(Context(source, now, Budget()))
+        return self._root.number(Context(source, now, Budget(work)))
 
     def vector(self, source: Source, now: float) -> Vector:
         """The series that `evaluate` reduces."""
-        return self._root.run(Context(source, now, Budget()))
+        return self._root.run(Context(source, now, Budget(MAX_WORK)))
 
 
 def compile_query(text: str, app: str | None = None, namespace: str = "default") -> Query:

@@ -147,10 +147,12 @@ def _with_number(operation: Operation, left: Step, right: Step) -> Callable[[Con
 
 
 def _histogram_quantile(rank: Step, buckets: Step) -> Step:
-    return Step(
-        lambda context: vectors.histogram_quantile(rank.number(context), buckets.paid(context)),
-        "histogram_quantile",
-    )
+    def run(context: Context) -> Vector:
+        vector = buckets.paid(context)
+        context.budget.spend(2 * SERIES_WORK * len(vector))  # each may turn out to be a histogram of its own
+        return vectors.histogram_quantile(rank.number(context), vector)
+
+    return Step(run, "histogram_quantile")
 
 
 def _clamp(operand: Step, lowest: Step, highest: Step) -> Step:

@@ -1,14 +1,15 @@
 """A query's text, made safe for promql-parser.
 
-The parser runs in our process and cannot be interrupted. Deep nesting overflows its stack, and it
-compiles each regular expression with an engine of its own, which can take 60 ms for ten characters.
-So sizes are checked here first, and the parser sees a number in place of each quoted string.
+The parser runs in our process and cannot be interrupted. Deep nesting overflows its stack, a huge
+duration makes it panic, and it compiles each regular expression with an engine of its own, which can
+take 60 ms for ten characters. So sizes and durations are checked here first, and the parser sees a
+number in place of each quoted string.
 """
 
 import re
 from dataclasses import dataclass
 
-from agent.promql.limits import MAX_BYTES, MAX_NESTING, MAX_OPERATORS, QueryError
+from agent.promql.limits import MAX_BYTES, MAX_MATCHERS, MAX_NESTING, MAX_OPERATORS, QueryError, unsupported
 
 ARGUMENT_END = "__argument_end__"
 
@@ -17,7 +18,9 @@ _TOKEN = re.compile(
     r"|(?P<blank>\s+|\#[^\r\n]*)|[A-Za-z_][\w:]*|[=!<>]=|.",
     re.DOTALL | re.ASCII,
 )
-_OPERATORS = {*"+-*/%^<>,[@", "==", "!=", "<=", ">=", "and", "or", "unless", "atan2", "offset"}
+_OPERATORS = {*"+-*/%^<>,[", "==", "!=", "<=", ">=", "and", "or", "unless", "atan2"}
+_RANGE = re.compile(r"\[([^\]]*)")
+_DURATION = re.compile(r"[0-9]{1,9}(\.[0-9]+)?|([0-9]{1,9}(ms|[smhdwy])){1,7}")
 _LENIENT_AGGREGATIONS = {"sum", "min", "max", "avg"}
 
 _ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|[0-3][0-7]{2}|.)")
@@ -72,7 +75,7 @@ def mask(query: str) -> Masked:
     _check_size(query)
     masked = Masked([], [])
     depth = operators = 0
-    in_braces = False
+    in_braces, previous = False, "("
     for match in _TOKEN.finditer(query):
         token = match[0]
         if match["string"]:
@@ -86,6 +89,10 @@ def mask(query: str) -> Masked:
             raise QueryError('${app} and ${namespace} work only inside quotes, as in job="${app}"')
         elif token == ARGUMENT_END:
             raise QueryError(f"the name {ARGUMENT_END} is reserved")
+        elif token == "@":
+            raise unsupported("the @ modifier")
+        elif token.lower() == "offset" and not in_braces and previous not in "(,":  # else it is a name
+            raise unsupported("offset")
         elif token in "{}":
             in_braces = token == "{"
         elif token in "()":
@@ -97,7 +104,19 @@ def mask(query: str) -> Masked:
         if operators > MAX_OPERATORS:
             raise QueryError(f"the query has more than {MAX_OPERATORS} operators; simplify it")
         masked.tokens.append(token)
+        previous = previous if token == " " else token
+    if len(masked.strings) > MAX_MATCHERS:
+        raise QueryError(f"the query has more than {MAX_MATCHERS} label matchers; simplify it")
+    _check_ranges(masked.standard)
     return masked
+
+
+def _check_ranges(text: str) -> None:
+    for inside in _RANGE.findall(text):
+        if ":" in inside:
+            raise unsupported("a subquery")
+        if not _DURATION.fullmatch(inside.strip()):
+            raise QueryError(f"the query has the range [{inside[:30]}]; expected one such as [30s] or [5m]")
 
 
 def _check_size(query: str) -> None:

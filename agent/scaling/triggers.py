@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from agent.functions.scale_settings import Scale, Trigger
 from agent.promql import Query, QueryError, compile_query
+from agent.promql.limits import MAX_WORK
 from agent.promql.selectors import Source
 
 _ROUNDING = 1 - 1e-9  # 3 * 0.1 / 0.1 is a little more than 3, and must not ask for 4
@@ -42,7 +43,9 @@ class Triggers:
         )
 
     def read(self, source: Source, now: float) -> list[Reading]:
-        return [_read(trigger, query, source, now) for trigger, query in self._queries]
+        """They share one query's budget, since the event loop waits for them all."""
+        work = MAX_WORK // max(1, len(self._queries))
+        return [_read(trigger, query, source, now, work) for trigger, query in self._queries]
 
 
 def _compiled(trigger: Trigger, job: str, namespace: str) -> Query | str:
@@ -52,10 +55,10 @@ def _compiled(trigger: Trigger, job: str, namespace: str) -> Query | str:
         return str(error)
 
 
-def _read(trigger: Trigger, query: Query | str, source: Source, now: float) -> Reading:
+def _read(trigger: Trigger, query: Query | str, source: Source, now: float, work: int) -> Reading:
     if isinstance(query, str):
         return Reading(trigger, math.nan, error=query)
     try:
-        return Reading(trigger, query.evaluate(source, now), query.per_replica)
+        return Reading(trigger, query.evaluate(source, now, work), query.per_replica)
     except QueryError as error:
         return Reading(trigger, math.nan, error=str(error))

@@ -76,6 +76,13 @@ def test_a_trigger_says_why_it_has_no_value(query, problem):
     assert problem in reading.problem
 
 
+def test_a_function_s_triggers_share_one_budget():
+    store = store_of({f'a{{n="{n}"}}': [1] for n in range(3000)})
+    for count, problem in (1, False), (16, True):
+        readings = Triggers(parse_scale({"Triggers": [TRIGGER] * count}), "f").read(store, 0)
+        assert ["reads too much" in str(each.problem) for each in readings] == [problem] * count
+
+
 @pytest.mark.parametrize(
     ("settings", "current", "wake", "unready", "expected"),
     [

@@ -9,6 +9,8 @@ import pytest
 
 from agent.metrics.samples import SampleStore
 from agent.promql import QueryError, check_query, compile_query
+from agent.promql.compiler import Compiler
+from agent.promql.text import Masked
 from tests.agent_package.stores import scrape, store_of
 
 
@@ -25,6 +27,11 @@ from tests.agent_package.stores import scrape, store_of
         ("a[1m]", "a range on its own"),
         ("a offset 5m", "offset"),
         ("rate(a[1m] offset 5m)", "offset"),
+        ("a OFFSET 1e300", "offset"),
+        ("rate(a[1e300])", "the range .1e300.; expected one such as"),
+        ("rate(a[1e300", "the range .1e300."),
+        ("rate(a[18446744073709551615s1ms])", "expected one such as"),
+        ("a[1e300:1]", "a subquery"),
         ("a @ 100", "the @ modifier"),
         ("a * on (x) group_left b", "group_left"),
         ("a * on (x) group_right b", "group_right"),
@@ -69,14 +76,33 @@ def test_what_cannot_be_used_is_refused_by_name(query, named):
         ("-" * 4000 + "a", "more than 100 operators"),
         ("a" + "^a" * 2000, "more than 100 operators"),
         ("a" + " OR a" * 800, "more than 100 operators"),
-        ("a" + "[1m:]" * 800, "more than 100 operators"),
+        ("a" + "[1m]" * 800, "more than 100 operators"),
+        ("a{" + 'x="",' * 101 + "}", "more than 100 label matchers"),
+        ("a{x=~`" + r"\PL" * 33 + "`}", "more than 32 Unicode classes"),
+        ("a{" + "x=~`a{0,9}b{0,9}c{9}`," * 11 + "}", "and counted repeats"),
         ("a{" + 'x=~"a.",' * 17 + "}", "more than 16 regular expressions"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_query_beyond_a_limit_is_refused(query, limit):
     with pytest.raises(QueryError, match=limit):
         check_query(query)
+
+
+def test_a_panic_in_the_parser_is_a_refusal():
+    unchecked = Masked(["rate(a[1e300])"], [])
+    with pytest.raises(QueryError, match=r"cannot be parsed|not valid PromQL"):
+        Compiler(unchecked, None, "default").compile()
+
+
+def test_offset_can_be_a_name():
+    store = store_of({'offset{offset="1"}': [7]})
+    assert compile_query('sum by (x, offset) (offset{offset="1"})').evaluate(store, 0) == 7
+
+
+@pytest.mark.parametrize("duration", ["90s", " 1m30s ", "90000ms", "90", "90.5"])
+def test_the_ways_to_write_a_range(duration):
+    assert compile_query(f"count_over_time(a[{duration}])").evaluate(store_of({"a": [1] * 20}), 0) == 10
 
 
 def test_a_query_at_the_limits_runs():
