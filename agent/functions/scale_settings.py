@@ -1,4 +1,4 @@
-"""The annotations `SlimFaas/Scale` and `SlimFaas/Schedule`, checked, and with SlimFaas's defaults."""
+"""The annotations `SlimFaas/Scale`, `Schedule` and `DependsOn`, checked, and with SlimFaas's defaults."""
 
 import math
 import re
@@ -17,10 +17,12 @@ from agent.promql import QueryError, check_query
 
 SCALE = "SlimFaas/Scale"
 SCHEDULE = "SlimFaas/Schedule"
+DEPENDS_ON = "SlimFaas/DependsOn"
 DEFAULT_ZONE = "GB"
 
 _MAX_TRIGGERS = 16
 _MAX_POLICIES = 16
+_MAX_DEPENDENCIES = 256
 _MAX_TIMES = 288  # one for every five minutes
 _TIME = re.compile(r"([01]?[0-9]|2[0-3]):([0-5]?[0-9])")
 
@@ -136,8 +138,24 @@ def parse_schedule(value: Any) -> Schedule:
     return _parse(SCHEDULE, value, Schedule)
 
 
+def parse_depends_on(value: Any) -> tuple[str, ...]:
+    """From a list, a JSON array, or names between commas. Raises `InvalidValue`."""
+    if isinstance(value, str):
+        value = _plain(DEPENDS_ON, value) if value.lstrip().startswith("[") else value.split(",")
+    typed = convert([] if value is None else value, list[str], "annotations", DEPENDS_ON)
+    names = tuple(dict.fromkeys(filter(None, map(str.strip, typed))))
+    if len(names) > _MAX_DEPENDENCIES:
+        raise InvalidValue(("annotations", DEPENDS_ON), f"names more than {_MAX_DEPENDENCIES} functions")
+    for name in names:
+        # An unknown name counts as ready, so a slip such as a missing comma would go unnoticed.
+        if re.search(r"""[\s,"'\[\]{}]""", name):
+            problem = f"expected function names between commas, or a JSON array, got {name[:60]!r}"
+            raise InvalidValue(("annotations", DEPENDS_ON), problem)
+    return names
+
+
 def ignored_keys(annotations: dict[str, Any]) -> list[tuple[str, str]]:
-    """The annotation and a warning, for each key inside these two that means nothing to us."""
+    """The annotation and a warning, for each key in `Scale` or `Schedule` that means nothing to us."""
     warnings = []
     for key, kind in (SCALE, Scale), (SCHEDULE, Schedule):
         with suppress(InvalidValue):  # parsing reports that

@@ -8,6 +8,7 @@ from agent.functions.scale_settings import (
     Scale,
     Schedule,
     ignored_keys,
+    parse_depends_on,
     parse_scale,
     parse_schedule,
 )
@@ -97,6 +98,33 @@ def test_an_invalid_time_is_refused(time):
         parse_schedule({"Default": {"WakeUp": ["8:5", time]}})
     with pytest.raises(InvalidValue, match=r"as Time, got .* at Default.ScaleDownTimeout\[0\]"):
         parse_schedule({"Default": {"ScaleDownTimeout": [{"Time": time, "Value": 1}]}})
+
+
+@pytest.mark.parametrize("value", ["a,b.shop", " a , b.shop,a,", '\n["a", "b.shop"]\n', ["a", "b.shop"]])
+def test_dependencies_are_a_list_in_any_spelling(value):
+    assert parse_depends_on(value) == ("a", "b.shop")
+
+
+@pytest.mark.parametrize("value", [None, "", " ", "[]", []])
+def test_no_dependencies(value):
+    assert parse_depends_on(value) == ()
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        ("[a, b]", "malformed"),
+        ("a b", "between commas"),
+        ('"a","b"', "between commas"),
+        (["a,b"], "between commas"),
+        ([["a"]], "expected text"),
+        ({"a": 1}, "expected a list"),
+        ([f"f{n}" for n in range(257)], "more than 256"),
+    ],
+)
+def test_invalid_dependencies_name_their_key(value, words):
+    with pytest.raises(InvalidValue, match=f"SlimFaas/DependsOn: .*{words}"):
+        parse_depends_on(value)
 
 
 def test_an_unknown_key_gets_a_warning():
