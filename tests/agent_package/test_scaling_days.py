@@ -87,13 +87,33 @@ def test_latency_adds_replicas_and_silence_removes_them_all():
     assert day.run_until(MIDNIGHT) == 0
 
 
-def test_business_hours():
-    hours = schedule("Europe/Paris", ["08:30"], {"08:30": 3600, "18:30": 300})
-    day = Simulation(zone="Europe/Paris", f=rules(schedule=hours, minimum=1, at_start=2))
-    for start, end in ("08:00", "08:01"), ("12:00", "12:01"), ("18:00", "18:01"), ("23:57", "23:58"):
+@pytest.mark.parametrize("scale", [None, {"Triggers": []}])
+def test_without_triggers_idleness_alone_leads_to_zero(scale):
+    day = Simulation(f=rules(scale))
+    for start, end in ("10:00", "11:00"), ("11:04", "11:05"), ("23:57", "23:58"):
         day.run_until(start)
         day.run_until(end, rps=1)
     day.run_until("2025-06-03 01:00")
+    assert day.changes["f"] == [("10:00:00", 1), ("11:10:00", 0), ("23:57:00", 1), ("00:03:00", 0)]
+
+
+@pytest.mark.parametrize(
+    ("zone", "date", "next_date"),
+    [
+        ("Europe/Paris", "2025-06-02", "2025-06-03"),
+        ("Europe/Paris", "2025-03-30", "2025-03-31"),
+        ("Europe/Paris", "2025-10-26", "2025-10-27"),
+        ("America/Los_Angeles", "2025-11-02", "2025-11-03"),
+        ("Pacific/Kiritimati", "2025-12-31", "2026-01-01"),
+    ],
+)
+def test_business_hours(zone, date, next_date):
+    hours = schedule(zone, ["08:30"], {"08:30": 3600, "18:30": 300})
+    day = Simulation(f"{date} 00:00", zone, f=rules(schedule=hours, minimum=1, at_start=2))
+    for start, end in ("08:00", "08:01"), ("12:00", "12:01"), ("18:00", "18:01"), ("23:57", "23:58"):
+        day.run_until(start)
+        day.run_until(end, rps=1)
+    day.run_until(f"{next_date} 01:00")
     assert day.changes["f"] == [
         *[("08:00:00", 2), ("08:06:00", 1)],  # the night's timeout has carried over
         *[("08:30:00", 2), ("09:30:05", 1)],
