@@ -18,7 +18,9 @@ from agent.gateway.api.openapi import with_description
 from agent.gateway.api.queue import QueueApi
 from agent.gateway.calls import CallRoutes
 from agent.gateway.cors import with_cors
+from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
+from agent.gateway.metrics import MetricsRoute
 from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
@@ -28,12 +30,15 @@ from agent.http.server import Server, listen
 from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
 from agent.logbook import Logbook
+from agent.metrics.samples import SampleStore
 from agent.queue.cron import CronTriggers
 from agent.queue.ledger import Ledger
 from agent.queue.service import Queue
 from agent.registry import Registry
 from agent.runtimes.local import open_local_replicas
-from agent.scaling.memory import MemoryBudget, machine_budget
+from agent.scaling.fleet import local_fleets
+from agent.scaling.sampler import Sampler
+from agent.scaling.scaler import Scaler
 from agent.settings import DEFAULT_WS_PORT, Settings
 from agent.storage.folder import claim
 from agent.storage.sqlite import open_sqlite
@@ -73,8 +78,12 @@ async def serve(settings: Settings) -> None:
         cron = CronTriggers(queue, ledger, limits.cron_catch_up)
         services.start_soon(cron.run)
 
-        budget = MemoryBudget(settings.max_memory or machine_budget())
-        registry = Registry(services, replicas.prepare, limits.max_waiting, budget)
+        registry = Registry(services, local_fleets(replicas.prepare, settings.max_memory), limits.max_waiting)
+        samples = SampleStore()
+        scaler = Scaler(registry, samples)
+        sampler = Sampler(registry, samples, queue.counts, settings.scrape_interval)
+        services.start_soon(scaler.run)
+        services.start_soon(sampler.run)
         registry.followers += [queue.offer, cron.offer]
         uploads = Uploads(data.uploads, limits.max_body)
         catalog = Catalog(
@@ -97,12 +106,14 @@ async def serve(settings: Settings) -> None:
         calls |= EventRoutes(targets, access, queue, data.path).routes()
         endpoints = [
             *fn_endpoints(catalog, queue),
-            *FunctionApi(catalog, registry, uploads, settings, replicas.uses_containers).endpoints(),
+            *FunctionApi(catalog, registry, scaler, uploads, settings, replicas.uses_containers).endpoints(),
             *QueueApi(queue, registry).endpoints(),
             *log_endpoints(logbook, registry),
         ]
         routes: dict[str, Route] = {
             **with_cors(calls | StatusRoutes(targets, registry).routes(), settings.cors_origins),
+            **DebugRoutes(access, registry, scaler, samples).routes(),
+            **MetricsRoute(access, registry, scaler, sampler, queue.counts).routes(),
             "v2": Api(with_description(endpoints), access, settings.public_url),
         }
         server = Server(Router(routes), limits)

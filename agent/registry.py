@@ -6,24 +6,20 @@ import trio
 
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
+from agent.dispatch.supply import Supply
 from agent.functions.routes import Match, Routes
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
-from agent.scaling.fleet import Fleet, Prepare
-from agent.scaling.memory import MemoryBudget
 
 
 class Registry:
-    def __init__(
-        self, nursery: trio.Nursery, prepare: Prepare, max_waiting: int, budget: MemoryBudget
-    ) -> None:
+    def __init__(self, nursery: trio.Nursery, supply: Callable[[Function], Supply], max_waiting: int) -> None:
         self._nursery = nursery
-        self._prepare = prepare
+        self._supply = supply
         self._max_waiting = max_waiting
-        self._budget = budget
         self._functions: dict[str, Function] = {}
         self._offered: list[FunctionSpec] = []
-        self._fleets: dict[str, Fleet] = {}
+        self._fleets: dict[str, Supply] = {}
         self._names: dict[str, Function] = {}
         self._routes: dict[str, Routes[Function]] = {}
         self._subscribers: dict[str, list[Function]] = {}
@@ -50,7 +46,7 @@ class Registry:
         spec = function.spec
         return spec.fn.name if self._names.get(spec.fn.name) is function else spec.qualified_name
 
-    def fleet_of(self, function: Function) -> Fleet | None:
+    def fleet_of(self, function: Function) -> Supply | None:
         """A virtual function has none."""
         return self._fleets.get(function.spec.fn.id)
 
@@ -80,7 +76,7 @@ class Registry:
         for fn_id, spec in wanted.items():
             if (function := self._functions.get(fn_id)) is None:
                 function = self._functions[fn_id] = Function(spec, Pool(self._max_waiting))
-                fleet = self._fleets[fn_id] = Fleet(function, self._prepare, self._budget)
+                fleet = self._fleets[fn_id] = self._supply(function)
                 self._nursery.start_soon(fleet.run)
             elif function.spec.virtual:  # a deploy would have been refused, but a new folder cannot be
                 log.warning("is not offered while workers have its name", extra=about(spec.label))

@@ -60,5 +60,6 @@ class Settings:
     no_auth: bool = False
     public_url: str | None = None
     cors_origins: tuple[str, ...] = ()
+    scrape_interval: float = 5
     watch: bool = False
     limits: Limits = Limits()

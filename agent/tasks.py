@@ -1,7 +1,8 @@
 """Small companions to trio's nurseries and cancel scopes."""
 
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
@@ -10,6 +11,8 @@ import trio
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_SLICE = 0.001
 
 
 @asynccontextmanager
@@ -98,3 +101,14 @@ class Batches(Generic[T, R]):
             except Exception as error:
                 batch.outcome = error
             batch.done.set()
+
+
+async def in_slices(items: Iterable[T]) -> AsyncIterator[T]:
+    """For a long loop with nothing to await, which would otherwise keep calls waiting."""
+    due = time.perf_counter() + _SLICE
+    for item in items:
+        yield item
+        if time.perf_counter() > due:
+            # A call takes several turns of the event loop, so one checkpoint would not let it through.
+            await trio.sleep(_SLICE)
+            due = time.perf_counter() + _SLICE

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import click
 
-from benchmarks import cold_start, queued_calls, warm_calls, workers
+from benchmarks import cold_start, queued_calls, scaling_tick, warm_calls, workers
 from benchmarks.figures import Plan, table
 
 # A suite takes a Plan and yields Figures.
@@ -16,6 +16,7 @@ SUITES = {
     "cold": cold_start.measure,
     "queue": queued_calls.measure,
     "workers": workers.measure,
+    "scaling": scaling_tick.measure,
 }
 
 
@@ -31,14 +32,21 @@ def on_loopback(context: click.Context, option: click.Parameter, url: str | None
 @click.option("--warm-up", type=click.IntRange(1, 60), default=2, help="Seconds of load before each run.")
 @click.option("--starts", type=click.IntRange(1, 100), default=9, help="Cold starts to take the median of.")
 @click.option("--backlog", type=click.IntRange(1000, 10**6), default=100_000, help="Calls in a long queue.")
+@click.option("--functions", type=click.IntRange(4, 10**4), default=1000, help="Functions to scale.")
 @click.option("--peer", metavar="URL", callback=on_loopback, help="An echo function to compare with.")
 def main(
-    suites: tuple[str, ...], seconds: int, warm_up: int, starts: int, backlog: int, peer: str | None
+    suites: tuple[str, ...],
+    seconds: int,
+    warm_up: int,
+    starts: int,
+    backlog: int,
+    functions: int,
+    peer: str | None,
 ) -> None:
     base_image = os.environ.get("DOCKER_HOST") and os.environ.get("SLIMFN_TEST_IMAGE")
     if not base_image:
         click.echo("Leaving out containers: DOCKER_HOST and SLIMFN_TEST_IMAGE are not both set.", err=True)
-    plan = Plan(seconds, warm_up, starts, backlog, peer, base_image)
+    plan = Plan(seconds, warm_up, starts, backlog, functions, peer, base_image)
 
     figures = []
     with redirect_stdout(None):  # the harness prints each agent's output

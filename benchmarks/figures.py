@@ -12,6 +12,7 @@ class Plan:
     warm_up: int
     starts: int
     backlog: int
+    functions: int
     peer: str | None
     base_image: str | None
 

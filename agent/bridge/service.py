@@ -1,6 +1,7 @@
 """Wiring the bridge together, and stopping it in order."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack, ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -18,9 +19,12 @@ from agent.http.messages import HttpError, Response, discard
 from agent.http.server import Server
 from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
+from agent.metrics.samples import SampleStore
 from agent.registry import Registry
 from agent.runtimes.local import open_local_replicas
-from agent.scaling.memory import MemoryBudget, machine_budget
+from agent.scaling.fleet import local_fleets
+from agent.scaling.sampler import Sampler
+from agent.scaling.scaler import Scaler
 from agent.settings import Settings
 from agent.storage.folder import DataFolder, FolderInUse, claim
 from agent.tasks import plain_nursery
@@ -51,8 +55,12 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
         signals = stack.enter_context(process.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
-        budget = MemoryBudget(settings.max_memory or machine_budget())
-        registry = Registry(services, replicas.prepare, settings.limits.max_waiting, budget)
+        registry = Registry(
+            services, local_fleets(replicas.prepare, settings.max_memory), settings.limits.max_waiting
+        )
+        samples = SampleStore()
+        services.start_soon(Scaler(registry, samples).run)
+        services.start_soon(Sampler(registry, samples, lambda _: Counter(), settings.scrape_interval).run)
         registry.offer(specs)
         relays = [Relay(function, client) for function, client in zip(registry, clients, strict=True)]
         services.start_soon(doors.serve, Server(_callback_routes(relays), settings.limits))

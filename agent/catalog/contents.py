@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from agent.errors import UserError
+from agent.functions.dependencies import Dependent, refuse_cycles
 from agent.functions.model import App, Fn, Record, Trigger, check_app, check_fn, check_trigger
 from agent.functions.options import check_anchored, parse_options
 from agent.functions.routes import Shape, parse_source
+from agent.functions.scale_settings import DEPENDS_ON, parse_depends_on
 from agent.functions.slimfaas import parse_slimfaas
 from agent.functions.values import InvalidValue
 
@@ -86,7 +88,13 @@ class Contents:
             if not record.image.isprintable() or ".." in record.image or set(record.image) & set(" ?#%"):
                 raise InvalidValue(("image",), f"{record.image[:200]!r} is not an image's name")
         check_anchored(parse_options(record.annotations))
-        parse_slimfaas(record.annotations)
+        if parse_slimfaas(record.annotations).depends_on or isinstance(record, Fn):
+            refuse_cycles(map(self._dependent, self.all(Fn)))
+
+    def _dependent(self, fn: Fn) -> Dependent:
+        app = self.get(App, fn.app_id)
+        given = fn.annotations.get(DEPENDS_ON, app.annotations.get(DEPENDS_ON))
+        return Dependent(fn.name, app.name, parse_depends_on(given) if given else ())
 
     def _check_place(self, trigger: Trigger) -> None:
         self.get(App, trigger.app_id)

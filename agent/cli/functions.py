@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from agent.cli.explanation import explain
 from agent.cli.options import app_option, function_names, json_option, option, qualified, with_agent
 from agent.cli.output import counted, print_details, print_json, print_table, say, say_aside
 from agent.errors import UserError, suggestion
@@ -46,7 +47,7 @@ def list_functions(agent: "AgentClient", app: str | None, as_json: bool) -> None
 @json_option
 @with_agent
 def inspect(agent: "AgentClient", name: str, app: str | None, as_json: bool) -> None:
-    """Show the settings and replicas of the function NAME.
+    """Show the settings and replicas of the function NAME, and why it has so many.
 
     \b
     Examples:
@@ -57,7 +58,7 @@ def inspect(agent: "AgentClient", name: str, app: str | None, as_json: bool) -> 
     if as_json:
         print_json(function)
     else:
-        print_details(function)
+        print_details(function | {"scaling": function["scaling"] and list(explain(function["scaling"]))})
 
 
 @click.command()

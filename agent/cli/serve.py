@@ -86,6 +86,13 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     callback=_origins,
     help="Let this site's pages call and wake functions; * lets all.",
 )
+@option(
+    "--scrape-interval",
+    type=click.FloatRange(0.1, 300),
+    default=Settings.scrape_interval,
+    metavar="SECONDS",
+    help="How often samples are taken for triggers.",
+)
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @hosting_options
 @limit_options

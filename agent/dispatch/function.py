@@ -1,17 +1,39 @@
 """The path of one call: wait for a replica, run on it against the clock, answer the caller."""
 
 import logging
+import math
 import time
+from dataclasses import dataclass
 
 import trio
 
 from agent.dispatch.call import Call, Caller, CallError, NotDelivered, TimedOut
+from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
-from agent.http.messages import Response
+from agent.http.messages import HttpError, Response
 from agent.log import about, log
 
 _DELIVERY_ATTEMPTS = 3
+
+
+@dataclass(slots=True)
+class _Passage:
+    """One call on its way through. A streamed response is passed on, and a whole one kept for later."""
+
+    caller: Caller
+    arrived: float
+    started: float = math.inf
+    cold: bool = False
+    status: int = 499  # unless it gets further, it was cancelled
+    whole: Response | None = None
+
+    async def respond(self, response: Response) -> None:
+        self.status = response.status
+        if isinstance(response.body, bytes):
+            self.whole = response
+        else:
+            await self.caller.respond(response)
 
 
 class Function:
@@ -20,43 +42,47 @@ class Function:
     def __init__(self, spec: FunctionSpec, pool: Pool) -> None:
         self.spec = spec
         self.pool = pool
+        self.meter = Meter()
 
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone
+        passage = _Passage(caller, trio.current_time())
         try:
-            response = await self._deliver(call, caller, clocks, place)
-        except CallError as error:
-            # A refusal under load is the caller's news; logging each would add to the load.
-            level = logging.DEBUG if error.status == 503 else logging.ERROR
-            log.log(level, "%d: %s", error.status, error, extra=about(self.spec.label, call.id))
+            await self._deliver(call, passage, clocks, place)
+        except HttpError as error:
+            passage.status = error.status
+            if isinstance(error, CallError):
+                # A refusal under load is the caller's news; logging each would add to the load.
+                level = logging.DEBUG if error.status == 503 else logging.ERROR
+                log.log(level, "%d: %s", error.status, error, extra=about(self.spec.label, call.id))
             raise
-        if response is not None:
-            await caller.respond(response)
+        finally:
+            self._measure(call, passage)
+        if passage.whole is not None:  # the replica is free by now, however slowly the caller reads
+            await caller.respond(passage.whole)
 
-    async def _deliver(self, call: Call, caller: Caller, clocks: Clocks, place: Place) -> Response | None:
+    async def _deliver(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
         for _ in range(_DELIVERY_ATTEMPTS - 1):
             try:
-                return await self._run(call, caller, clocks, place)
+                return await self._run(call, passage, clocks, place)
             except NotDelivered:
                 continue
-        return await self._run(call, caller, clocks, place)
+        return await self._run(call, passage, clocks, place)
 
-    async def _run(self, call: Call, caller: Caller, clocks: Clocks, place: Place) -> Response | None:
-        """A streamed response is passed on here. A whole one is returned, to free the replica first."""
-        whole = None
-
-        async def respond(response: Response) -> None:
-            nonlocal whole
-            if isinstance(response.body, bytes):
-                whole = response
-            else:
-                await caller.respond(response)
-
-        lease = await self.pool.acquire(clocks.wait, caller.gone, place)
+    async def _run(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
+        lease = await self.pool.acquire(clocks.wait, call.caller_gone, place)
+        passage.started, passage.cold = lease.since, lease.member.joined > passage.arrived
         try:
             with trio.move_on_after(clocks.run):
-                await lease.member.replica.call(call, respond, time.time() + clocks.run)
-                return whole
+                return await lease.member.replica.call(call, passage.respond, time.time() + clocks.run)
             raise TimedOut(f"the function timed out after {clocks.run:g} s")
         finally:
             self.pool.release(lease)
+
+    def _measure(self, call: Call, passage: _Passage) -> None:
+        meter, now = self.meter, trio.current_time()
+        wait = min(passage.started, now) - passage.arrived
+        meter.statuses[passage.status] += 1
+        meter.waits.add(wait)
+        meter.calls.add(now - passage.arrived - (wait if call.attempt else 0))  # nobody awaits a queued call
+        meter.cold_calls += passage.cold

@@ -6,7 +6,8 @@ started a container or a worker that connected.
 
 import math
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 import trio
@@ -20,8 +21,10 @@ from agent.tasks import beside
 @dataclass(eq=False, slots=True)
 class Member:
     replica: Replica
+    joined: float
     idle_since: float
     active: int = 0
+    visits: int = 0  # of those that are active, the ones that are our own business
     shares: int = 0
     served: int = 0
     retired: bool = False
@@ -29,7 +32,7 @@ class Member:
 
     @property
     def busy(self) -> bool:
-        return bool(self.active or self.shares)
+        return self.active > self.visits or self.shares > 0
 
 
 @dataclass(eq=False, slots=True)
@@ -65,7 +68,6 @@ class PoolStatistics:
     idle_since: tuple[float, ...] = ()  # one for each idle replica, the longest idle first
     backlog_since: float = math.inf  # since when the line has never been empty
     last_progress: float = -math.inf  # when the line last formed or moved
-    last_activity: float = -math.inf  # when a call last arrived or ended
     finished: int = 0
     busy_seconds: float = 0  # the sum of the finished calls' times
     last_run_seconds: float = 0
@@ -75,6 +77,7 @@ class Pool:
     def __init__(self, max_waiting: int, *, round_robin: bool = False) -> None:
         self.members: list[Member] = []
         self.on_backlog: Callable[[], None] = lambda: None
+        self.on_activity: Callable[[], None] | None = None  # called once, when the next call arrives
         self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the
@@ -104,11 +107,16 @@ class Pool:
             idle_since=tuple(member.idle_since for member in self.idle_members()),
             backlog_since=self._backlog_since if self._backlog else math.inf,
             last_progress=self._last_progress,
-            last_activity=self._last_activity,
             finished=self._finished,
             busy_seconds=self._busy_seconds,
             last_run_seconds=self._last_run_seconds,
         )
+
+    @property
+    def last_activity(self) -> float:
+        """When a call last arrived or ended, or now if one is waiting or running."""
+        in_use = self._backlog or any(member.busy for member in self.members)
+        return trio.current_time() if in_use else self._last_activity
 
     def idle_members(self) -> list[Member]:
         """The longest idle first."""
@@ -118,7 +126,7 @@ class Pool:
 
     async def serve(self, replica: Replica) -> Member:
         """Lend `replica` until it is lost or retired, and its last call has ended."""
-        member = Member(replica, idle_since=trio.current_time())
+        member = Member(replica, joined=trio.current_time(), idle_since=trio.current_time())
 
         async def retire_when_lost() -> None:
             await replica.lost.wait()
@@ -155,17 +163,38 @@ class Pool:
         self.on_backlog = lambda: self.fail_waiting(Unavailable(why))
         self.on_backlog()
 
-    def touch(self) -> None:
+    def touch(self) -> float:
         """Count this moment as activity, as a call would be."""
         self._last_activity = trio.current_time()
+        if notify := self.on_activity:
+            self.on_activity = None
+            notify()
+        return self._last_activity
+
+    @asynccontextmanager
+    async def visit(self, member: Member, patience: float) -> AsyncIterator[None]:
+        """Room on `member`, between its calls, for something that does not count as one."""
+        await self._take_room(trio.current_time(), patience, lambda: False, member)
+        member.visits += 1
+        try:
+            yield
+        finally:
+            member.visits -= 1
+            self._give_back(member)
+            if not self._round_robin:  # a spare replica must not move up, or it would never stay idle
+                self._free = deque(sorted(self._free, key=lambda each: each.idle_since))
 
     # For those who have calls
 
     async def acquire(self, patience: float, caller_gone: Callable[[], bool], place: Place = None) -> Lease:
         """Room on a replica, in order of arrival. The caller must `release` it, and `drop` any share."""
-        now = self._last_activity = trio.current_time()
         if isinstance(place, Share):
             self.drop(place)
+        return await self._take_room(self.touch(), patience, caller_gone, place)
+
+    async def _take_room(
+        self, now: float, patience: float, caller_gone: Callable[[], bool], place: Place
+    ) -> Lease:
         for member in reversed(self._free):  # none of these suits anyone who waits
             if _suits(member, place):
                 return self._lease(member, place, now)

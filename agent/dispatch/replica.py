@@ -12,6 +12,7 @@ from agent.http.messages import Respond
 
 class Replica(Protocol):
     name: str
+    host: str | None  # its network address, if it has one to itself
     capacity: int  # calls at a time
     lost: trio.Event  # set once it can take no more calls
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import msgspec
 
 from agent.errors import UserError
+from agent.functions.dependencies import Dependent, refuse_cycles
 from agent.functions.document import SUFFIXES, Document, find_document
 from agent.functions.funcfile import Warn, app_named, parse_app, parse_function, parse_lone_file
 from agent.functions.model import DEFAULT_APP, App
@@ -27,6 +28,7 @@ def discover(paths: Iterable[Path], max_file_size: int, warn: Warn) -> list[Func
         except OSError as error:
             raise UserError(f"{error.filename}: cannot be read: {error.strerror}") from error
     _check_distinct(found)
+    refuse_cycles(map(Dependent.of, found.values()))
     return list(found.values())
 
 

@@ -32,6 +32,7 @@ def virtual_spec(given: wire.Registration) -> FunctionSpec:
         "NumberParallelRequestPerPod": given.parallel_requests_per_pod,
         "SubscribeEvents": [f"{_visibility(own or default)}:{event}" for event, own in given.events],
         "PathsStartWithVisibility": [f"{_visibility(own)}:{path}" for path, own in given.paths],
+        "DependsOn": list(given.depends_on),
         "Configuration": _configuration(given.configuration),
     }
     annotations = {PREFIX + key: value for key, value in settings.items() if value not in (None, [])}

@@ -8,14 +8,22 @@ from msgspec import Meta, Struct
 
 from agent.errors import suggestion
 from agent.functions.model import MAX_TIMEOUT
+from agent.functions.scale_settings import (
+    Scale,
+    Schedule,
+    ignored_keys,
+    parse_depends_on,
+    parse_scale,
+    parse_schedule,
+)
+from agent.functions.scraping import Scraping, parse_scraping
 from agent.functions.values import InvalidValue, convert
 from agent.functions.visibility import PathRule, Subscription, parse_path_rules, parse_subscriptions
 
 PREFIX = "SlimFaas/"
 DEFAULT_HTTP_TIMEOUT = 120
 
-Natural = Annotated[int, Meta(ge=0)]
-Positive = Annotated[int, Meta(ge=1)]
+Natural = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 Parallel = Annotated[int, Meta(ge=1, le=100_000)]
 Delay = Annotated[float, Meta(ge=0, le=30 * MAX_TIMEOUT)]
 Timeout = Annotated[float, Meta(gt=0, le=MAX_TIMEOUT)]
@@ -49,13 +57,13 @@ class Configuration(_Upstream, frozen=True):
     default_publish: Retries = Retries()
 
 
-class Scale(_Upstream, frozen=True):
-    replica_max: Positive | None = None
-
-
 class SlimFaasSettings(_Upstream, frozen=True):
     function: bool = True
     replicas_min: Natural = 0
+    replicas_at_start: Natural = 1
+    replicas_start_as_soon_as_one_function_retrieve_a_request: bool = False
+    depends_on: tuple[str, ...] = ()
+    schedule: Schedule = Schedule()
     timeout_second_before_set_replicas_min: Natural | None = None
     number_parallel_request: Parallel = 10
     number_parallel_request_per_pod: Parallel = 10
@@ -65,6 +73,7 @@ class SlimFaasSettings(_Upstream, frozen=True):
     subscribe_events: tuple[Subscription, ...] = ()
     configuration: Configuration = Configuration()
     scale: Scale = Scale()
+    scraping: Scraping | None = None  # from `prometheus.io/...`
 
     @property
     def private(self) -> bool:
@@ -89,12 +98,19 @@ _PARSERS: dict[str, Callable[..., Any]] = {
     "default_trust": _one_of("Trusted", "Untrusted"),
     "paths_start_with_visibility": parse_path_rules,
     "subscribe_events": parse_subscriptions,
+    "scale": lambda value, *_: parse_scale(value),
+    "schedule": lambda value, *_: parse_schedule(value),
+    "depends_on": lambda value, *_: parse_depends_on(value),
 }
-_FIELDS = {PREFIX + field.encode_name: field for field in msgspec.structs.fields(SlimFaasSettings)}
+_FIELDS = {
+    PREFIX + field.encode_name: field
+    for field in msgspec.structs.fields(SlimFaasSettings)
+    if field.name != "scraping"
+}
 
 
 def parse_slimfaas(annotations: dict[str, Any]) -> SlimFaasSettings:
-    values = {}
+    values: dict[str, Any] = {"scraping": parse_scraping(annotations)}
     for key, value in annotations.items():
         if not (field := _FIELDS.get(key)) or value is None or (isinstance(value, str) and not value.strip()):
             continue
@@ -109,7 +125,7 @@ def parse_slimfaas(annotations: dict[str, Any]) -> SlimFaasSettings:
 
 def ignored_annotations(annotations: dict[str, Any]) -> dict[str, str]:
     """A warning for each key that looks like one of SlimFaas's, and that we do not act on."""
-    return {
+    return dict(ignored_keys(annotations)) | {
         key: f"the annotation {key} has no effect.{suggestion(key, _FIELDS)}"
         for key in annotations
         if key.lower().startswith(PREFIX.lower()) and key not in _FIELDS

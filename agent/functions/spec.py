@@ -92,7 +92,10 @@ class FunctionSpec:
     @property
     def bounds(self) -> Bounds:
         limits = filter(None, (self.options.max_replicas, self.slimfaas.scale.replica_max))
-        maximum = min(limits, default=max(DEFAULT_MAX_REPLICAS, self.slimfaas.replicas_min))
+        maximum = min(
+            limits,
+            default=max(DEFAULT_MAX_REPLICAS, self.slimfaas.replicas_min, self.slimfaas.replicas_at_start),
+        )
         last_timeout: float | None = self.slimfaas.timeout_second_before_set_replicas_min
         if last_timeout is None:
             last_timeout = self.fn.idle_timeout or DEFAULT_LAST_REPLICA_TIMEOUT

@@ -44,6 +44,10 @@ class Access:
             problem = "this needs the agent's token."
         raise HttpError(401, f"{problem} {_HOW_TO_SIGN_IN}", [(b"WWW-Authenticate", b"Bearer")])
 
+    def require_observer(self, exchange: Exchange) -> None:
+        if not (self._on_loopback and is_local_request(exchange)):
+            self.require_operator(exchange)
+
     def require_worker(self, exchange: Exchange) -> None:
         if self._on_loopback and is_local_request(exchange):
             return

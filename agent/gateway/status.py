@@ -41,16 +41,16 @@ class StatusRoutes:
         segments(exchange, rest, 0)
         require(exchange, b"POST")
         for function in self._targets.visible(exchange):
-            if fleet := self._registry.fleet_of(function):
-                fleet.wake()
+            if not function.spec.virtual:
+                function.pool.touch()
         await exchange.respond(Response(204))
 
     async def wake_one(self, exchange: Exchange, rest: bytes) -> None:
         [name] = segments(exchange, rest, 1)
         require(exchange, b"POST")
-        if (fleet := self._registry.fleet_of(self._targets.function(exchange, name))) is None:
+        if (function := self._targets.function(exchange, name)).spec.virtual:
             raise HttpError(404, f"{name!r} is served by workers, which cannot be woken")
-        fleet.wake()
+        function.pool.touch()
         await exchange.respond(Response(204))
 
     def _status(self, function: Function) -> dict[str, object]:

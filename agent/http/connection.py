@@ -223,9 +223,9 @@ class ServerConnection(_Connection):
 class ClientConnection(_Connection):
     """Our end of a connection that we opened."""
 
-    def __init__(self, stream: trio.SocketStream, max_head: int) -> None:
+    def __init__(self, stream: trio.SocketStream | trio.SSLStream[trio.SocketStream], max_head: int) -> None:
         super().__init__(stream, h11.CLIENT, max_head)
-        self.close = stream.socket.close
+        self.close = (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket.close
 
     @property
     def reusable(self) -> bool:

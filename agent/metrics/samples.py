@@ -5,7 +5,7 @@ A function is known by its `job`: its name on SlimFaas's routes. Times are Unix 
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 from msgspec import Struct
@@ -58,7 +58,7 @@ _Target = dict[tuple[str, Labels], Series]  # what one replica, or the agent, re
 
 class SampleStore:
     def __init__(self, namespace: str = "default", limits: StoreLimits | None = None) -> None:
-        self._namespace = namespace
+        self.namespace = namespace
         self._limits = limits or StoreLimits()
         self._families: dict[str, dict[str, _Family]] = {}
         self._targets: dict[str, dict[str | None, _Target]] = {}
@@ -68,6 +68,7 @@ class SampleStore:
         self._debug_names: dict[str, None] = {}  # the most recent last
         self._requested: frozenset[str] | None = None
         self._seconds: set[int] = set()  # those in which something was recorded
+        self.on_request: Callable[[], None] = lambda: None
         self.latest: float | None = None  # the time of the last sample
 
     @property
@@ -80,6 +81,7 @@ class SampleStore:
         """Keep what this function's triggers read, in place of what they read before."""
         self._trigger_names[job] = frozenset(names)
         self._requested = None
+        self.on_request()
 
     def request(self, names: Iterable[str]) -> None:
         """Keep what a debug query reads, until enough other names have pushed it out."""
@@ -89,6 +91,7 @@ class SampleStore:
             if len(self._debug_names) > self._limits.debug_names:
                 del self._debug_names[next(iter(self._debug_names))]
         self._requested = None
+        self.on_request()
 
     def record(
         self,
@@ -196,7 +199,7 @@ class SampleStore:
 
     def _labelled(self, name: str, labels: Labels, job: str, pod: str | None) -> dict[str, str]:
         """Ours win, so that no replica can speak for another function. Its own are kept under a prefix."""
-        ours = {"namespace": self._namespace, **dict.fromkeys(function_labels(name), job)}
+        ours = {"namespace": self.namespace, **dict.fromkeys(function_labels(name), job)}
         if pod is not None:
             ours["pod"] = pod
         displaced = {f"exported_{label}": value for label, value in labels if ours.get(label, value) != value}

@@ -29,7 +29,11 @@ class Sample(NamedTuple):
 class ScrapeError(UserError):
     """`reason` is SlimFaas's word for it, in `slimfaas_metrics_scrape_failures_total`."""
 
-    def __init__(self, reason: Literal["parse", "response_too_large"], message: str) -> None:
+    def __init__(
+        self,
+        reason: Literal["parse", "response_too_large", "http_status", "timeout", "exception"],
+        message: str,
+    ) -> None:
         super().__init__(message)
         self.reason = reason
 

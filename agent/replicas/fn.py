@@ -35,6 +35,7 @@ _RECOVERY_TIMEOUT = 2
 
 class FnReplica:
     capacity = 1
+    host: str | None = None
 
     def __init__(self, instance: Instance, folder: Path, marks: CallMarks, limits: Limits) -> None:
         self.name = instance.name

@@ -23,6 +23,8 @@ class Pausable(Protocol):
 
 
 class PausingReplica:
+    host: str | None = None  # it answers there only while it is thawed
+
     def __init__(self, replica: Replica, instance: Pausable) -> None:
         self.name, self.capacity, self.lost = replica.name, replica.capacity, replica.lost
         self._replica = replica

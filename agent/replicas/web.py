@@ -29,6 +29,7 @@ class WebReplica:
         self._instance = instance
         self._address = address
         host, port = address
+        self.host = None if host == "127.0.0.1" else host
         self._host = (b"Host", (f"[{host}]:{port}" if ":" in host else f"{host}:{port}").encode())
         self._max_head = max_head
         self._idle: deque[tuple[ClientConnection, float]] = deque()  # with expiry times; newest last

@@ -34,6 +34,8 @@ class _Callback:
 
 
 class WorkerReplica:
+    host: str | None = None
+
     def __init__(
         self,
         socket: WebSocket,

@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 from agent.dispatch.pool import PoolStatistics
-from agent.functions.spec import Bounds
+from agent.dispatch.supply import Aim
 
 PATIENCE = 0.03  # how long calls wait before a replica is added
 STARTS_AT_A_TIME = 4
@@ -52,12 +52,13 @@ class Growth:
         self._capacity: _Capacity | None = None
         self._plateau_until = -math.inf
 
-    def starts(self, now: float, load: PoolStatistics, bounds: Bounds, starting: int, stopping: int) -> int:
+    def starts(self, now: float, load: PoolStatistics, aim: Aim, starting: int, room: int) -> int:
+        """`room` is how many more the maximum allows, counting those that have yet to stop."""
         alive = load.ready + starting
-        wanted = max(bounds.minimum, min(load.waiting, 1)) - alive
+        wanted = max(aim.floor, min(load.waiting, 1)) - alive
         if now - load.backlog_since >= PATIENCE:
             wanted = max(wanted, min(load.waiting - starting, self._step(now, load, starting)))
-        return max(0, min(wanted, STARTS_AT_A_TIME - starting, bounds.maximum - alive - stopping))
+        return max(0, min(wanted, STARTS_AT_A_TIME - starting, aim.ceiling - alive, room))
 
     def _step(self, now: float, load: PoolStatistics, starting: int) -> int:
         fresh = now - self._last_backlog > _LULL
@@ -100,26 +101,19 @@ class Growth:
         return True
 
 
-def departures(now: float, load: PoolStatistics, bounds: Bounds) -> tuple[int, float]:
-    """How many of the longest idle replicas leave now, and the latest time to ask again."""
-    leaving = 0
-    for since in load.idle_since:
-        left = load.ready - leaving
-        if left <= bounds.minimum:
-            return leaving, math.inf
-        unused_at = max(since, load.last_activity) + bounds.last_timeout
-        due = since + bounds.surplus_timeout if left > 1 else unused_at
-        if len(load.idle_since) == load.ready:
-            due = min(due, unused_at)
-        if due > now and left <= bounds.maximum:
-            return leaving, min(due, _recheck(now, bounds))
-        leaving += 1
-    return leaving, _recheck(now, bounds) if load.ready - leaving > bounds.minimum else math.inf
+def departures(now: float, load: PoolStatistics, aim: Aim, idle_timeout: float) -> tuple[int, float]:
+    """How many replicas leave now, the longest idle first, and the latest time to ask again.
 
-
-def _recheck(now: float, bounds: Bounds) -> float:
-    """A replica that is busy now cannot be due before this, so ending a call need wake nobody."""
-    return now + max(0.25, min(bounds.surplus_timeout, bounds.last_timeout))
+    Those above the ceiling leave even if they are busy, once their calls have ended: under steady
+    load they would never be idle.
+    """
+    patience = 0 if aim.idle else idle_timeout
+    spare = load.idle_since[: max(0, load.ready - aim.floor)]
+    leaving = max(load.ready - aim.ceiling, sum(since + patience <= now for since in spare))
+    if load.ready - leaving <= aim.floor:
+        return leaving, math.inf
+    # A replica that is busy now cannot be due any sooner, so ending a call need wake nobody.
+    return leaving, spare[leaving] + patience if leaving < len(spare) else now + max(patience, 0.25)
 
 
 def backoff(failures: int) -> float:

@@ -1,18 +1,8 @@
 """`DependsOn`. Each function's names must already be keys of the mapping; any other name is passed over."""
 
-from collections.abc import Iterable, Mapping
-from graphlib import CycleError, TopologicalSorter
+from collections.abc import Mapping
 
 from agent.scaling.rules import Rules
-
-
-def find_cycle(depends_on: Mapping[str, Iterable[str]]) -> list[str] | None:
-    """Names that each depend on the next, with the first again at the end."""
-    try:
-        TopologicalSorter(depends_on).prepare()
-    except CycleError as error:
-        return list(reversed(error.args[1]))
-    return None
 
 
 def with_dependencies(name: str, functions: Mapping[str, Rules]) -> dict[str, Rules]:

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import trio
 
 from agent.dispatch.call import CallError, Failed, Unavailable
 from agent.dispatch.function import Function
 from agent.dispatch.replica import Replica, Starter
+from agent.dispatch.supply import Aim
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.scaling.demand import PATIENCE, Growth, backoff, departures
-from agent.scaling.memory import MemoryBudget
+from agent.scaling.memory import MemoryBudget, machine_budget
 from agent.tasks import Alarm
 
 Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
@@ -47,11 +49,11 @@ class Fleet:
         self._pool = function.pool
         self._prepare = prepare
         self._budget = budget
-        self._budget.functions.add(function)
+        self._budget.functions[function] = 0
         self._generation = _Generation(function.spec)
         self._alarm = Alarm()
         self._closed = False
-        self._woken = False
+        self._aim = Aim()
         self._pool.on_backlog = self._on_backlog
 
     @property
@@ -60,7 +62,6 @@ class Fleet:
 
     @property
     def failure(self) -> str | None:
-        """Why the last start failed, until one succeeds."""
         return str(self._generation.failure) if self._generation.failures else None
 
     def update(self, spec: FunctionSpec) -> None:
@@ -72,16 +73,14 @@ class Fleet:
         self._generation.spec = spec
         self._alarm.ring()
 
-    def wake(self) -> None:
-        """Start a replica if there is none, and keep it for as long as a call would."""
-        self._pool.touch()
-        self._woken = True
-        self._alarm.ring()
+    def aim_at(self, aim: Aim) -> None:
+        if aim != self._aim and not self._closed:
+            self._aim, self._budget.functions[self._function] = aim, aim.firm
+            self._alarm.ring()
 
     def close(self) -> None:
-        """Make `run` return once the running calls have ended."""
         self._closed = True
-        self._budget.functions.discard(self._function)
+        del self._budget.functions[self._function]
         self._retire_generation()
         self._pool.close("the function was removed")
         self._alarm.ring()
@@ -103,11 +102,11 @@ class Fleet:
 
     def _reconcile(self, nursery: trio.Nursery) -> None:
         now, generation, bounds = trio.current_time(), self._generation, self._function.spec.bounds
-        self._woken = self._woken and not self._pool.members
-        if self._woken:
-            bounds = replace(bounds, minimum=max(bounds.minimum, 1))
-        leaving, next_departure = departures(now, self._pool.statistics(), bounds)
-        for member in self._pool.idle_members()[:leaving]:
+        aim, members = self._aim, self._pool.members
+        if generation.failures and not members:
+            aim = replace(aim, floor=aim.firm)
+        leaving, next_departure = departures(now, self._pool.statistics(), aim, bounds.surplus_timeout)
+        for member in sorted(members, key=lambda member: (member.busy, member.idle_since))[:leaving]:
             self._pool.retire(member)
         self._alarm.ring_by(next_departure)
 
@@ -117,27 +116,29 @@ class Fleet:
             self._fail_waiting(generation, generation.failure)
         elif generation.starter is None:
             # The first time it is done unasked, to spare the first caller the wait.
-            if not generation.preparing and (not generation.failure or load.waiting or bounds.minimum):
+            if not generation.preparing and (not generation.failure or load.waiting or aim.floor):
                 generation.preparing = True
                 nursery.start_soon(self._get_starter, generation)
         else:
-            stopping = generation.running - generation.starting - load.ready
-            starts = generation.growth.starts(now, load, bounds, generation.starting, stopping)
+            room = bounds.maximum - generation.running
+            starts = generation.growth.starts(now, load, aim, generation.starting, room)
             if generation.failures:  # try one at a time until it works again
                 starts = min(starts, 1 - generation.starting)
-            self._pool.hindrance = ""
+            self._pool.hindrance = aim.hindrance
             for _ in range(starts):
-                if not self._reserve_memory(generation):
+                if not self._reserve_memory(generation, load.waiting > 0 or generation.running < aim.firm):
                     self._alarm.ring_by(now + 1)
                     break
                 generation.running += 1
                 generation.starting += 1
                 nursery.start_soon(self._run_replica, generation, generation.starter)
-            if load.waiting and load.ready + generation.starting < bounds.maximum:
+            if load.waiting and load.ready + generation.starting < aim.ceiling:
                 self._alarm.ring_by(now + _TICK)
 
-    def _reserve_memory(self, generation: _Generation) -> bool:
-        if self._budget.reserve(self._function, urgent=not generation.running):
+    def _reserve_memory(self, generation: _Generation, needed_now: bool) -> bool:
+        if self._budget.reserve(
+            self._function, urgent=needed_now and not generation.running, evict=needed_now
+        ):
             return True
         needed, budget = (
             generation.spec.fn.memory,
@@ -181,6 +182,7 @@ class Fleet:
         log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
         earlier_failures, generation.failures = generation.failures, 0
         joined = trio.current_time()
+        self._function.meter.starts.add(joined - began)
         self._alarm.ring()
         served = 0 if replica.lost.is_set() else (await self._pool.serve(replica)).served
         self._alarm.ring()
@@ -203,7 +205,6 @@ class Fleet:
             error = Failed("the function could not be started; see the agent's log")
         if began >= generation.failed_at:  # starts that ran side by side count as one
             generation.failures += 1
-        self._woken = False
         generation.failure, generation.failed_at = error, trio.current_time()
         generation.starter = None  # what it was prepared from may be gone, as a pruned image is
         if generation is self._generation and not self._fail_waiting(generation, error):
@@ -219,3 +220,8 @@ class Fleet:
             error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)])
         self._pool.fail_waiting(error)
         return True
+
+
+def local_fleets(prepare: Prepare, max_memory: int | None) -> Callable[[Function], Fleet]:
+    """Fleets that share this machine's memory."""
+    return partial(Fleet, prepare=prepare, budget=MemoryBudget(max_memory or machine_budget()))

@@ -25,12 +25,12 @@ def machine_budget() -> int:
 class MemoryBudget:
     def __init__(self, megabytes: int) -> None:
         self.megabytes = megabytes
-        self.functions: set[Function] = set()
+        self.functions: dict[Function, int] = {}  # and how many replicas of each may not be evicted
         self._reserved = 0
         self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
         self._claims: dict[Function, float] = {}  # of functions with no replica, and until when
 
-    def reserve(self, function: Function, *, urgent: bool) -> bool:
+    def reserve(self, function: Function, *, urgent: bool, evict: bool = True) -> bool:
         """Reserve room for a replica; or else evict others, if that will make room, and return False.
 
         It is `urgent` if the function has no replica at all. Then even busy ones may be told to
@@ -43,6 +43,8 @@ class MemoryBudget:
         if missing <= 0:
             self._reserved += needed
             return True
+        if not evict:
+            return False
         if urgent and needed <= self.megabytes:
             self._claims[function] = now + _CLAIM_SECONDS
         missing -= sum(self._leaving.values())
@@ -68,6 +70,6 @@ class MemoryBudget:
         members = [(function, member) for function in left for member in function.pool.members]
         for function, member in sorted(members, key=lambda pair: (pair[1].busy, pair[1].idle_since)):
             may_go = urgent and left[function] > 1 if member.busy else member.idle_since <= idle_before
-            if may_go and left[function] > function.spec.bounds.minimum:
+            if may_go and left[function] > self.functions[function]:
                 left[function] -= 1
                 yield function, member

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from agent.functions.scale_settings import Scale, Schedule
+from agent.functions.spec import FunctionSpec
 
 _NO_SCHEDULE = Schedule()
 _NO_SCALE = Scale()
@@ -18,6 +19,20 @@ class Rules:
     scale: Scale = _NO_SCALE
     depends_on: tuple[str, ...] = ()
     wakes_with_any: bool = False  # a call to any function counts as a call to this one
+
+    @classmethod
+    def of(cls, spec: FunctionSpec, depends_on: tuple[str, ...]) -> "Rules":
+        bounds, settings = spec.bounds, spec.slimfaas
+        return cls(
+            minimum=bounds.minimum,
+            maximum=bounds.maximum,
+            timeout=bounds.last_timeout,
+            at_start=settings.replicas_at_start,
+            schedule=settings.schedule,
+            scale=settings.scale,
+            depends_on=depends_on,
+            wakes_with_any=settings.replicas_start_as_soon_as_one_function_retrieve_a_request,
+        )
 
     @property
     def awake_floor(self) -> int:

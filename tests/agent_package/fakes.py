@@ -49,6 +49,8 @@ class FakeReplica:
     def __init__(self, name="a", capacity=1, work=trio.sleep):
         self.name = name
         self.capacity = capacity
+        self.host = None
+        self.metrics = b""
         self.lost = trio.Event()
         self.calls = 0
         self.deaf = False  # it has died, and nobody has noticed yet
@@ -58,13 +60,15 @@ class FakeReplica:
         if self.deaf:
             self.lost.set()
             raise NotDelivered("the function stopped listening")
+        if call.path == b"/metrics":
+            return await respond(Response(200, [], self.metrics))
         self.calls += 1
         try:
             await self._work(float(call.body))
         except trio.Cancelled:
             self.lost.set()
             raise
-        await respond(Response(200, [], self.name.encode()))
+        return await respond(Response(200, [], self.name.encode()))
 
 
 class FakeRuntime:

@@ -1,23 +1,71 @@
-"""A function with its pool and fleet, on fake replicas."""
+"""Functions with their pools, fleets and scaler, on fake replicas."""
+
+from collections import Counter, defaultdict
 
 import pytest
 import trio
 
 from agent.dispatch.call import CallError
-from agent.dispatch.function import Function
-from agent.dispatch.pool import Pool
+from agent.metrics.samples import SampleStore
+from agent.registry import Registry
 from agent.scaling.fleet import Fleet
 from agent.scaling.memory import MemoryBudget
+from agent.scaling.sampler import Sampler
+from agent.scaling.scaler import Scaler
 from tests.agent_package.fakes import FakeCaller, FakeRuntime, make_call
 from tests.agent_package.specs import make_spec
 
 
+class Machine:
+    """Its wall clock starts at `epoch`. Each function has its own runtime."""
+
+    def __init__(self, nursery, budget=None, epoch=0):
+        def clock():
+            return epoch + trio.current_time()
+
+        def supply(function):
+            return Fleet(function, self.runtimes[function.spec.fn.name].prepare, budget)
+
+        budget = budget or MemoryBudget(10**6)
+        self.runtimes, self.specs, self.store = defaultdict(FakeRuntime), {}, SampleStore()
+        self.registry = Registry(nursery, supply, max_waiting=100)
+        self.scaler = Scaler(self.registry, self.store, clock)
+        self.sampler = Sampler(self.registry, self.store, lambda _: Counter(), 5, clock)
+        nursery.start_soon(self.scaler.run)
+        nursery.start_soon(self.sampler.run)
+
+    def add(self, specs):
+        self.specs |= {spec.fn.name: spec for spec in specs}
+        self.registry.offer(self.specs.values())
+
+    def serve(self, name, runtime=None, func_yaml=None, **slimfaas):
+        annotations = {f"SlimFaas/{key}": value for key, value in slimfaas.items()}
+        return Served(
+            None, runtime, machine=self, **{"name": name, "annotations": annotations} | (func_yaml or {})
+        )
+
+
 class Served:
-    def __init__(self, nursery, runtime=None, budget=None, **func_yaml):
-        self.runtime = runtime or FakeRuntime()
-        self.function = Function(make_spec(**func_yaml), Pool(max_waiting=100))
-        self.fleet = Fleet(self.function, self.runtime.prepare, budget or MemoryBudget(10**6))
-        nursery.start_soon(self.fleet.run)
+    def __init__(self, nursery, runtime=None, budget=None, machine=None, **func_yaml):
+        self.machine, self.name = machine or Machine(nursery, budget), func_yaml.get("name", "f")
+        self.runtime = self.machine.runtimes[self.name] = runtime or FakeRuntime()
+        self.update(**func_yaml)
+        self.function = self.machine.registry.by_name(self.name)
+
+    def update(self, **func_yaml):
+        self.machine.add([make_spec(**func_yaml)])
+
+    def remove(self):
+        del self.machine.specs[self.name]
+        self.machine.registry.offer(self.machine.specs.values())
+
+    @property
+    def ready(self):
+        return len(self.function.pool.members)
+
+    @property
+    def decision(self):
+        return self.machine.scaler.explain([self.function])[self.function]
 
     async def call(self, seconds=0):
         """The name of the replica that answered."""

@@ -1,6 +1,7 @@
 import pytest
 
-from agent.scaling.dependencies import find_cycle, unready, with_dependencies
+from agent.functions.dependencies import find_cycle
+from agent.scaling.dependencies import unready, with_dependencies
 from agent.scaling.wakefulness import Wake, wakefulness
 from tests.agent_package.simulation import rules
 

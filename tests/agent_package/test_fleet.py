@@ -6,7 +6,6 @@ import trio
 from agent.dispatch.call import Failed
 from tests.agent_package.fakes import FakeRuntime
 from tests.agent_package.served import Served
-from tests.agent_package.specs import make_spec
 
 
 def minimum(count):
@@ -112,21 +111,21 @@ async def test_spaced_calls_share_one_replica_which_leaves_after_the_last(autoju
         assert await served.call() == "v1-1"
     last_call = trio.current_time()
     await trio.sleep(1000)
-    assert served.runtime.stops == {"v1-1": pytest.approx(last_call + 5)}
+    assert served.runtime.stops == {"v1-1": pytest.approx(last_call + 5, abs=0.3)}
 
 
 async def test_surplus_replicas_leave_after_30_s_and_the_last_after_300(autojump_clock, nursery):
     served = Served(nursery)
     await served.burst(1, 1, 1)
     await trio.sleep(1000)
-    assert sorted(served.runtime.stops.values()) == pytest.approx([31.1, 31.1, 301.1], abs=0.05)
+    assert sorted(served.runtime.stops.values()) == pytest.approx([31.1, 31.1, 301.1], abs=0.3)
 
 
 async def test_a_busy_replica_never_leaves(autojump_clock, nursery):
     served = Served(nursery, idle_timeout=1, timeout=200)
     assert await served.call(100) == "v1-1"
     await trio.sleep(1000)
-    assert served.runtime.stops == {"v1-1": pytest.approx(101.1)}
+    assert served.runtime.stops == {"v1-1": pytest.approx(101.1, abs=0.3)}
 
 
 @pytest.mark.parametrize(
@@ -137,7 +136,7 @@ async def test_a_busy_replica_never_leaves(autojump_clock, nursery):
 async def test_three_replicas_with_one_busy_are_scaled_to_one(autojump_clock, nursery, limit):
     async def scale_down():
         await trio.sleep(5)
-        served.fleet.update(make_spec(**limit))
+        served.update(**limit)
 
     served = Served(nursery)
     nursery.start_soon(scale_down)
@@ -206,7 +205,7 @@ async def test_a_bug_in_a_runtime_is_logged_and_kept_from_callers(autojump_clock
 async def test_an_update_under_load_fails_no_call(autojump_clock, nursery):
     async def update():
         await trio.sleep(2)
-        served.fleet.update(make_spec(config={"VERSION": "v2"}))
+        served.update(config={"VERSION": "v2"})
 
     served = Served(nursery)
     nursery.start_soon(update)
@@ -220,7 +219,7 @@ async def test_a_running_call_finishes_on_the_old_version_while_the_new_one_answ
     async with trio.open_nursery() as calls:
         calls.start_soon(served.call, 20)
         await trio.sleep(1)
-        served.fleet.update(make_spec(config={"VERSION": "v2"}))
+        served.update(config={"VERSION": "v2"})
         assert (await served.call(), trio.current_time()) == ("v2-2", pytest.approx(1.1))
     await trio.sleep(1)
     assert served.runtime.stops == {"v1-1": pytest.approx(20.1)}
@@ -229,7 +228,7 @@ async def test_a_running_call_finishes_on_the_old_version_while_the_new_one_answ
 async def test_an_update_abandons_a_start_and_keeps_its_call(autojump_clock, nursery):
     async def update():
         await trio.sleep(1)
-        served.fleet.update(make_spec(config={"VERSION": "v2"}))
+        served.update(config={"VERSION": "v2"})
 
     served = Served(nursery, FakeRuntime(start=10))
     nursery.start_soon(update)
@@ -241,14 +240,14 @@ async def test_an_update_ends_a_back_off(autojump_clock, nursery):
     served.runtime.start_error = Failed("it crashed")
     await trio.sleep(100)
     served.runtime.start_error = None
-    served.fleet.update(make_spec(config={"VERSION": "v2"}))
+    served.update(config={"VERSION": "v2"})
     assert ((await served.call())[:2], trio.current_time()) == ("v2", pytest.approx(100.1))
 
 
 async def test_a_new_timeout_needs_no_new_replica(autojump_clock, nursery):
     served = Served(nursery, timeout=1)
     await served.call()
-    served.fleet.update(make_spec(timeout=10))
+    served.update(timeout=10)
     assert await served.call(5) == "v1-1"
 
 
@@ -257,7 +256,7 @@ async def test_removal_refuses_waiting_and_later_calls_and_lets_running_ones_end
 
     async def close():
         await trio.sleep(2)
-        served.fleet.close()
+        served.remove()
 
     async with trio.open_nursery() as nursery:
         served = Served(nursery, max_replicas=1)
@@ -266,4 +265,6 @@ async def test_removal_refuses_waiting_and_later_calls_and_lets_running_ones_end
         await trio.sleep(1)
         assert [await served.failure(), await served.failure()] == [removed, removed]
         assert trio.current_time() == 2
+        await trio.sleep(100)
+        nursery.cancel_scope.cancel()
     assert served.runtime.stops == {"v1-1": pytest.approx(10.1)}

@@ -48,3 +48,11 @@ async def test_a_function_under_constant_load_cannot_starve_another(nursery, aut
     await trio.sleep(10)
     await other.call()
     assert (trio.current_time() < 12, runtime.peak) == (True, 3)
+
+
+async def test_functions_that_are_merely_awake_do_not_evict_each_other_in_turn(nursery, autojump_clock):
+    runtime, a, b = sharing(nursery, 100, {}, {})
+    await a.call()
+    await b.call()
+    await trio.sleep(200)
+    assert len(runtime.starts) == 2

@@ -18,6 +18,8 @@ from agent.gateway.api.endpoints import ApiRequest, Endpoint
 from agent.gateway.api.views import Page
 from agent.http.messages import pieces_of
 from agent.registry import Registry
+from agent.scaling.decision import Decision
+from agent.scaling.scaler import Scaler
 from agent.settings import Settings
 from agent.storage.database import StorageUnavailable
 from agent.storage.uploads import Uploads
@@ -60,6 +62,7 @@ class FunctionView(Struct, kw_only=True):
     starting_replicas: int
     waiting_calls: int
     last_start_failure: str | None
+    scaling: Decision | None
 
 
 def named_function(registry: Registry, name: str) -> Function:
@@ -74,12 +77,14 @@ class FunctionApi:
         self,
         catalog: Catalog,
         registry: Registry,
+        scaler: Scaler,
         uploads: Uploads,
         settings: Settings,
         uses_containers: Callable[[FunctionSpec], bool],
     ) -> None:
         self._catalog = catalog
         self._registry = registry
+        self._scaler = scaler
         self._uploads = uploads
         self._settings = settings
         self._uses_containers = uses_containers
@@ -97,17 +102,17 @@ class FunctionApi:
         return AgentInfo(__version__, self._settings.runtime, self._settings.base_image)
 
     async def _list(self, request: ApiRequest) -> Page[FunctionView]:
-        views = [self._view(function, request.base_url) for function in self._registry]
+        views = self._views(list(self._registry), request)
         return Page(sorted(views, key=lambda view: (view.app, view.name)))
 
     async def _get(self, request: ApiRequest) -> FunctionView:
-        return self._view(named_function(self._registry, request.parameters["name"]), request.base_url)
+        return self._views([named_function(self._registry, request.parameters["name"])], request)[0]
 
     async def _deploy(self, request: ApiRequest) -> FunctionView:
         wanted = await request.json(Deployment)
         function = self._registry.by_id((await self._catalog.change(lambda now: deploy(now, wanted))).id)
         assert function
-        return self._view(function, request.base_url)
+        return self._views([function], request)[0]
 
     async def _upload(self, request: ApiRequest) -> Upload:
         try:
@@ -119,7 +124,11 @@ class FunctionApi:
         except OSError as error:
             raise StorageUnavailable(f"the source cannot be stored: {error.strerror}") from error
 
-    def _view(self, function: Function, base_url: str) -> FunctionView:
+    def _views(self, functions: list[Function], request: ApiRequest) -> list[FunctionView]:
+        decisions = self._scaler.explain(functions)
+        return [self._view(function, decisions.get(function), request.base_url) for function in functions]
+
+    def _view(self, function: Function, decision: Decision | None, base_url: str) -> FunctionView:
         spec, fleet = function.spec, self._registry.fleet_of(function)
         served = self._catalog.is_served(spec.fn.id)
         return FunctionView(
@@ -143,4 +152,5 @@ class FunctionApi:
             starting_replicas=fleet.starting if fleet else 0,
             waiting_calls=function.pool.statistics().waiting,
             last_start_failure=fleet.failure if fleet else None,
+            scaling=decision,
         )

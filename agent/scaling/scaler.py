@@ -1,0 +1,230 @@
+"""The loop that gathers what the decision needs, and tells each function's supply the result.
+
+A tick decides for all functions. It comes each second while calls arrive or triggers are at work,
+and else only when a timeout or a schedule is due. A call does not wait for one: it has the
+decision made on the spot, for just the functions that it wakes.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NoReturn
+
+import trio
+
+from agent.dispatch.function import Function
+from agent.dispatch.supply import Aim, Supply
+from agent.functions.dependencies import Dependent, find_cycle, resolve
+from agent.functions.spec import FunctionSpec
+from agent.log import about, log
+from agent.metrics.samples import SampleStore
+from agent.registry import Registry
+from agent.scaling.decision import Decision, decide
+from agent.scaling.dependencies import unready, with_dependencies
+from agent.scaling.policies import History
+from agent.scaling.rules import Rules
+from agent.scaling.triggers import Reading, Triggers
+from agent.scaling.wakefulness import Wake, wakefulness
+from agent.tasks import Alarm, in_slices
+
+TICK = 1
+_DEPENDENCY_CHECK = 0.05
+_JUST_AFTER = 0.001
+
+
+@dataclass(eq=False)
+class _Subject:
+    function: Function
+    supply: Supply | None  # workers have none, but they wake others and are waited for
+    spec: FunctionSpec
+    job: str
+    triggers: Triggers
+    history: History = field(default_factory=History)
+    readings: Sequence[Reading] = ()
+    decision: Decision | None = None
+    problems: set[tuple[str, str]] = field(default_factory=set)  # that the log has told of
+
+    @property
+    def current(self) -> int:
+        if self.decision and self.decision.triggers:
+            return self.decision.replicas
+        return len(self.function.pool.members) + (self.supply.starting if self.supply else 0)
+
+
+class Scaler:
+    def __init__(
+        self, registry: Registry, store: SampleStore, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._registry = registry
+        self._store = store
+        self._clock = clock
+        self._subjects: dict[str, _Subject] = {}  # this and the rest are by qualified name
+        self._rules: dict[str, Rules] = {}
+        self._wake_with_any: list[str] = []
+        self._held_back: set[str] = set()  # by dependencies
+        self._news: dict[str, Wake] = {}  # since the tick began, which takes a while
+        self._next_tick = math.inf
+        self._alarm = Alarm()
+        registry.followers.append(self._follow)
+
+    def explain(self, functions: Iterable[Function]) -> dict[Function, Decision]:
+        """The decision as it stands at this moment. Virtual functions have none."""
+        now, names = self._clock(), [function.spec.qualified_name for function in functions]
+        wakes = self._wakes(now)
+        subjects = {name: self._subjects[name] for name in names if self._subjects[name].supply}
+        return {each.function: self._decide(name, now, wakes[name])[0] for name, each in subjects.items()}
+
+    def last_decision(self, function: Function) -> Decision | None:
+        subject = self._subjects.get(function.spec.qualified_name)
+        return subject.decision if subject else None
+
+    async def run(self) -> NoReturn:
+        while True:
+            await self._alarm.wait()
+            if trio.current_time() >= self._next_tick:
+                await self.tick()
+            else:
+                self._decide_now(self._held_back)
+            self._alarm.ring_by(self._next_tick)
+
+    async def tick(self) -> None:
+        self._next_tick = math.inf
+        self._news.clear()
+        now = self._clock()
+        wakes = self._wakes(now)
+        for name, subject in self._subjects.items():
+            subject.function.pool.on_activity = partial(self._on_call, name)
+        async for name in in_slices(wakes):
+            if name in self._subjects:
+                latest = max(wakes[name], self._news.get(name, wakes[name]), key=lambda wake: wake.until)
+                self._apply(name, now, latest)
+
+    def _follow(self, functions: list[Function]) -> None:
+        known, self._subjects = self._subjects, {}
+        old_rules, self._rules = self._rules, {}
+        changed = []
+        for function, (name, depends_on) in zip(functions, _dependencies(functions).items(), strict=True):
+            subject, job = known.pop(name, None), self._registry.name_of(function)
+            if subject and (subject.function, subject.spec, subject.job) == (function, function.spec, job):
+                self._subjects[name] = subject
+                if old_rules[name].depends_on == depends_on:
+                    self._rules[name] = old_rules[name]
+                    continue
+            else:
+                self._subjects[name] = self._new_subject(function, job, subject)
+            self._rules[name] = Rules.of(function.spec, depends_on)
+            changed.append(name)
+        for job in {each.job for each in known.values()} - {each.job for each in self._subjects.values()}:
+            self._store.forget(job)
+        self._wake_with_any = [name for name, rules in self._rules.items() if rules.wakes_with_any]
+        self._held_back &= self._rules.keys()
+        self._decide_now(changed)
+
+    def _new_subject(self, function: Function, job: str, old: _Subject | None) -> _Subject:
+        triggers = Triggers(function.spec.slimfaas.scale, job, self._store.namespace)
+        subject = _Subject(function, self._registry.fleet_of(function), function.spec, job, triggers)
+        if old and old.job != job:
+            self._store.forget(old.job)
+        if old and old.function is function:  # a deploy does not start its windows afresh
+            subject.history, subject.decision = old.history, old.decision
+        self._store.require(job, triggers.metric_names)
+        function.pool.on_activity = partial(self._on_call, function.spec.qualified_name)
+        return subject
+
+    def _on_call(self, name: str) -> None:
+        if name not in self._subjects:
+            return
+        woken: dict[str, Rules] = {}
+        for origin in (name, *self._wake_with_any):
+            woken |= with_dependencies(origin, self._rules)
+        now = self._clock()
+        wakes = wakefulness(now, woken, self._calls(now, woken) | {name: now})
+        self._news |= wakes
+        for each, wake in wakes.items():
+            if not ((last := self._subjects[each].decision) and last.woken_by):
+                self._apply(each, now, wake)
+        self._tick_by(TICK)
+
+    def _decide_now(self, names: Iterable[str]) -> None:
+        if names := list(names):
+            wakes = self._wakes(now := self._clock())
+            for name in names:
+                self._news[name] = wakes[name]
+                self._apply(name, now, wakes[name])
+
+    def _wakes(self, now: float) -> dict[str, Wake]:
+        return wakefulness(now, self._rules, self._calls(now, self._rules))
+
+    def _calls(self, now: float, names: Iterable[str]) -> dict[str, float]:
+        """Pools keep time by trio's clock, and schedules by the wall's."""
+        moment, subjects = trio.current_time(), self._subjects
+        return {name: now - max(0, moment - subjects[name].function.pool.last_activity) for name in names}
+
+    def _decide(self, name: str, now: float, wake: Wake) -> tuple[Decision, History]:
+        subject, rules = self._subjects[name], self._rules[name]
+        ready = {each: len(self._subjects[each].function.pool.members) for each in rules.depends_on}
+        waiting_for = tuple(self._subjects[each].job for each in unready(rules, self._rules, ready))
+        if wake.source in self._subjects:
+            wake = wake._replace(source=self._subjects[wake.source].job)
+        return decide(now, rules, subject.history, subject.current, wake, waiting_for, subject.readings)
+
+    def _apply(self, name: str, now: float, wake: Wake) -> None:
+        subject, rules = self._subjects[name], self._rules[name]
+        if subject.supply is None:
+            return
+        if rules.scale.triggers:
+            subject.readings = subject.triggers.read(self._store, now)
+        decision, subject.history = self._decide(name, now, wake)
+        _tell_operator(subject, decision)
+        subject.decision = decision
+        subject.supply.aim_at(_aim(decision, rules))
+
+        if decision.waiting_for:
+            self._held_back.add(name)
+            self._alarm.ring_by(trio.current_time() + _DEPENDENCY_CHECK)
+        else:
+            self._held_back.discard(name)
+        if decision.idle_in is None:
+            subject.function.pool.on_activity = partial(self._on_call, name)
+        else:  # a function with no timeout stays awake only for as long as its call lasts
+            self._tick_by(max(decision.idle_in + _JUST_AFTER, 0.25))
+        if rules.scale.triggers and decision.replicas:
+            self._tick_by(TICK)
+        elif rules.schedule.default.wake_up:
+            self._tick_by(60 - now % 60 + _JUST_AFTER)
+
+    def _tick_by(self, seconds: float) -> None:
+        self._next_tick = min(self._next_tick, trio.current_time() + seconds)
+        self._alarm.ring_by(self._next_tick)
+
+
+def _dependencies(functions: list[Function]) -> dict[str, tuple[str, ...]]:
+    """A deploy that makes a cycle is refused, but workers, folders and clusters can close one later."""
+    graph = resolve(Dependent.of(function.spec) for function in functions)
+    while cycle := find_cycle({name: needs for name, needs in graph.items() if needs}):
+        log.warning("DependsOn makes the cycle %s, so its first step is ignored", " -> ".join(cycle))
+        graph[cycle[0]] = tuple(name for name in graph[cycle[0]] if name != cycle[1])
+    return graph
+
+
+def _aim(decision: Decision, rules: Rules) -> Aim:
+    firm = rules.minimum if decision.woken_by in ("call", "any_call") else decision.floor
+    hindrance = (
+        f"it depends on {', '.join(decision.waiting_for)}, not yet ready" if decision.waiting_for else ""
+    )
+    return Aim(decision.replicas, decision.ceiling, firm, decision.woken_by is None, hindrance)
+
+
+def _tell_operator(subject: _Subject, decision: Decision) -> None:
+    before, label = subject.decision, subject.spec.label
+    if before and before.replicas != decision.replicas:
+        level = logging.INFO if decision.triggers else logging.DEBUG  # or each cold start would be news
+        message = "scaling from %d to %d: %s"
+        log.log(level, message, before.replicas, decision.replicas, decision.reason, extra=about(label))
+    problems = {(each.name, each.problem) for each in decision.triggers if each.problem and decision.current}
+    for name, problem in problems - subject.problems:
+        log.warning("the trigger %s is ignored: %s", name, problem, extra=about(label))
+    subject.problems = problems
