@@ -252,6 +252,19 @@ def test_a_malformed_or_closing_frame_ends_only_its_own_connection(agent, peer, 
     assert not agent.lines("internal error")
 
 
+def test_a_worker_that_says_goodbye_while_calls_are_being_sent_fails_them_with_503(agent):
+    patient = json.dumps({"DefaultAsync": {"TimeoutRetries": [600]}})
+    for _ in range(5):  # it is a race, which each round is likely to meet
+        with connected(agent, max_queue=None) as leaving:
+            leaving.register(extensions=["chunked-bodies"], configuration=patient)
+            call_id = agent.enqueue(leaving.name, content=bytes(4 << 20))
+            calls = [agent.start_call(leaving.name, content=bytes(8 << 20)) for _ in range(3)]
+            for _ in calls:
+                leaving.frame(0x10)
+        assert [call.result().status_code for call in calls] == [503] * 3
+        assert agent.wait_for_call(call_id, "retrying")["tries"][0]["status"] == 503
+
+
 def test_the_silent_and_the_unregistered_are_closed_and_the_quiet_are_not(serve):
     agent = serve("--register-timeout", 1, "--worker-timeout", 2, workers=True)
     with connected(agent) as quiet, by_hand(agent) as unregistered, by_hand(agent, "dead") as dead:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import trio
 from wsproto import ConnectionType, WSConnection, events
+from wsproto.connection import ConnectionState
 from wsproto.frame_protocol import CloseReason
 from wsproto.utilities import ProtocolError
 
@@ -94,6 +95,10 @@ class WebSocket:
 
     def _write(self, *outgoing: events.Event) -> None:
         if not self._open:
+            return
+        # Other tasks get a turn between the peer's goodbye and our `close`, and may send nothing in it.
+        said_goodbye = self._protocol.state is ConnectionState.REMOTE_CLOSING
+        if said_goodbye and not isinstance(outgoing[0], events.CloseConnection):
             return
         data = b"".join(map(self._protocol.send, outgoing))
         if not (self._unsent or self._writing):
