@@ -140,6 +140,17 @@ def test_a_socket_registers_once_and_may_try_again_after_a_refusal(agent):
         assert "already" in peer.register()["error"]
 
 
+def test_a_registration_that_cannot_be_encoded_is_refused_and_spoils_no_listing(agent):
+    with connected(agent) as peer:
+        for wrong in (
+            {"subscribeEvents": [{"name": "\ud800"}]},
+            {"pathsStartWithVisibility": [{"path": "\ud800"}]},
+        ):
+            assert "printable" in peer.register(**wrong)["error"]
+        assert peer.register(configuration='{"a":' * 600 + "1" + "}" * 600)["success"]
+        agent.api("GET", "functions")
+
+
 def test_list_order_is_no_difference_and_the_last_to_leave_frees_the_name(agent):
     with connected(agent) as first, connected(agent, first.name) as second:
         assert first.register(dependsOn=["a", "b"])["success"]

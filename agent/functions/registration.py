@@ -24,6 +24,8 @@ def virtual_spec(given: wire.Registration) -> FunctionSpec:
         raise UserError("functionName must be 1 to 255 printable characters, with no slash")
     if len(given.events) + len(given.paths) + len(given.depends_on) > _MOST_ENTRIES:
         raise UserError(f"there may be at most {_MOST_ENTRIES} events, paths and dependencies")
+    if not all(text.isprintable() for text, _ in (*given.events, *given.paths)):
+        raise UserError("events' names and paths must be printable characters")
     default = _visibility(given.default_visibility)
     settings: dict[str, Any] = {
         "DefaultVisibility": default,
@@ -71,7 +73,7 @@ def _visibility(given: str) -> str:
 
 def _configuration(text: str) -> str | None:
     """SlimFaas only compares this string, so workers may use it for anything."""
-    with suppress(InvalidValue, UnicodeError):
+    with suppress(InvalidValue, UnicodeError, RecursionError):
         parse_slimfaas({PREFIX + "Configuration": text})
         return text or None
     return None
