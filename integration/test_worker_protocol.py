@@ -47,9 +47,9 @@ class Peer:
     def send_frame(self, kind, stream, payload=b"", length=None):
         self.send(struct.pack(">B36sBI", kind, stream, kind == END, length or len(payload)) + payload)
 
-    def answer(self, body=b"fine"):
+    def answer(self, **head):
         stream, _ = self.frame(0x10)
-        for kind, payload in [(START, b"{}"), (CHUNK, body), (END, b"")]:
+        for kind, payload in [(START, json.dumps(head).encode()), (CHUNK, b"fine"), (END, b"")]:
             self.send_frame(kind, stream, payload)
 
 
@@ -205,6 +205,43 @@ def test_a_response_that_is_cut_short_never_looks_whole(agent, peer, head, last)
     for kind, payload in [(START, head), (CHUNK, b"half"), (last, b"")]:
         peer.send_frame(kind, stream, payload)
     assert isinstance(call.exception(), httpx.RemoteProtocolError) or call.result().status_code == 502
+
+
+@pytest.mark.parametrize("status", [204, 304])
+def test_a_response_that_may_have_no_body_gets_none(agent, peer, status):
+    with RawConnection(agent.port) as caller:
+        for _ in range(2):  # the second would trip over a stray body
+            caller.send(f"GET /function/{peer.name} HTTP/1.1", "Host: x")
+            peer.answer(statusCode=status)
+            assert caller.read_head().status == status
+
+
+def test_lengths_stay_lengths_and_the_call_id_is_the_agents(agent, peer):
+    with RawConnection(agent.port) as caller:
+        caller.send(
+            f"PUT /function/{peer.name} HTTP/1.1", "Host: x", "Content-Length: 99999", "Expect: 100-continue"
+        )
+        stream, start = peer.frame(0x10)
+        seen = json.loads(start)["headers"]
+        assert (caller.read_head().status, seen["Content-Length"], "Expect" in seen) == (
+            100,
+            ["99999"],
+            False,
+        )
+        peer.send_frame(START, stream, b'{"headers": {"Content-Length": ["4"], "Fn-Call-Id": ["mine"]}}')
+        headers = caller.read_head().headers
+        assert (headers["Content-Length"], headers.get_all("Fn-Call-Id")) == ("4", seen["Fn-Call-Id"])
+
+
+def test_a_chunked_body_over_the_limit_is_413_and_never_looks_whole(serve):
+    agent = serve("--max-body", 100_000, workers=True)
+    with connected(agent) as peer:
+        peer.register()
+        call = agent.start_call(peer.name, content=iter([bytes(100_001)]))
+        while (kind := peer.websocket.recv(PATIENCE)[0]) != CANCEL:
+            assert kind != 0x12
+        assert call.result().status_code == 413
+        assert still_serves(agent, peer)
 
 
 def test_both_directions_flow_at_once_and_a_caller_that_leaves_cancels(agent, peer):
