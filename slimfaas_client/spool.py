@@ -8,6 +8,7 @@ temporary file. The file always holds older bytes than memory does, which keeps 
 import tempfile
 import threading
 from collections import deque
+from contextlib import suppress
 from typing import IO
 
 import anyio
@@ -56,7 +57,8 @@ class _File:
         with self._lock:
             self._closed = True
             if self._file is not None:
-                self._file.close()
+                with suppress(OSError):  # on a full disk, closing retries the write that failed
+                    self._file.close()
 
 
 class Spool:

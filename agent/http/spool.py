@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,6 +35,8 @@ async def spooled(body: Body, folder: Path) -> AsyncIterator[Spool]:
             if (size := file.tell()) > _IN_MEMORY:
                 await trio.to_thread.run_sync(file.flush)
         except OSError as error:
+            with suppress(OSError):  # closing retries the write that failed
+                file.close()
             raise HttpError(
                 503, f"the body cannot be stored: {error.strerror}", [(b"Retry-After", b"5")]
             ) from error
