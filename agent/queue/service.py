@@ -34,6 +34,7 @@ class Queue:
         self._janitor = Janitor(ledger, limits)
         self._intake = Intake(ledger, limits.max_queue, self._janitor.discard_body)
         self._couriers: dict[str, Courier] = {}
+        self._at_work: set[Courier] = set()  # one whose function has gone may still have tries to end
         self._deleted: set[str] = set()
         self._draining = False
         ledger.followers += [self._janitor.notice, self._notice]
@@ -54,8 +55,14 @@ class Queue:
                 self._couriers.pop(function_id).close()
         for function_id in () if self._draining else wanted.keys() - self._couriers.keys():
             self._deleted.discard(function_id)
-            self._couriers[function_id] = Courier(wanted[function_id], self._ledger, self._limits.max_result)
-            self._nursery.start_soon(self._couriers[function_id].run)
+            courier = Courier(wanted[function_id], self._ledger, self._limits.max_result)
+            self._couriers[function_id] = courier
+            self._at_work.add(courier)
+            self._nursery.start_soon(self._employ, courier)
+
+    async def _employ(self, courier: Courier) -> None:
+        await courier.run()
+        self._at_work.remove(courier)
 
     def drain(self) -> None:
         """Start no more tries."""
@@ -64,7 +71,7 @@ class Queue:
             courier.close()
 
     async def wait_drained(self) -> None:
-        for courier in list(self._couriers.values()):
+        for courier in list(self._at_work):
             await courier.stopped.wait()
 
     # For callers and functions

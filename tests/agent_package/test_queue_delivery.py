@@ -173,6 +173,17 @@ async def test_draining_ends_running_tries_and_starts_no_other(autojump_clock):
         assert [(await rig.queue.find(call)).state for call in calls] == ["succeeded", "queued", "queued"]
 
 
+async def test_draining_waits_for_the_try_of_a_function_that_has_just_gone(autojump_clock):
+    async with Rig(always(200, seconds=5)).running() as rig:
+        rig.offer()
+        call = await rig.accept()
+        await trio.sleep(1)
+        rig.withdraw("f")  # as when its last worker drains
+        rig.queue.drain()
+        await rig.queue.wait_drained()
+        assert await rig.state(call) == "succeeded"
+
+
 async def test_an_outcome_is_recorded_once_the_disk_has_room_again(autojump_clock):
     async with Rig().running() as rig:
         rig.offer()
