@@ -16,6 +16,7 @@ import trio
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.cron import Cron, parse_cron
+from agent.functions.visibility import is_private
 from agent.http.messages import HttpError
 from agent.log import about, log
 from agent.queue.intake import Terms
@@ -92,7 +93,8 @@ class CronTriggers:
             spec, moment = timetable.function.spec, int(timetable.due)
             url = f"http://localhost/function/{spec.qualified_name}".encode()
             call = Call(b"POST", url, b"/", b"", [], b"", occurrence=moment)
-            terms = Terms(private=True, condition=partial(_move_mark, timetable.trigger_id, moment))
+            private = is_private(call.path, spec.slimfaas.paths_start_with_visibility, spec.slimfaas.private)
+            terms = Terms(private, condition=partial(_move_mark, timetable.trigger_id, moment))
             await self._queue.accept(spec, call, terms)
             timetable.last = moment
 

@@ -65,6 +65,21 @@ async def test_a_trigger_that_returns_after_its_deletion_has_missed_nothing(auto
     assert minutes(rig) == [40]
 
 
+@pytest.mark.parametrize(
+    ("settings", "private"),
+    [
+        ({}, False),
+        ({"DefaultVisibility": "Private"}, True),
+        ({"PathsStartWithVisibility": "Private:/"}, True),
+    ],
+)
+async def test_whoever_may_call_the_function_may_report_on_an_occurrence(autojump_clock, settings, private):
+    async with Rig(always(202)).running() as rig:
+        rig.offer(func_yaml=every("*/10 * * * *"), **settings)
+        await trio.sleep(601)
+        assert (await rig.queue.find(rig.runs[0].call.id)).private is private
+
+
 async def test_an_occurrence_waits_out_a_full_disk(autojump_clock):
     async with Rig(always(200)).running() as rig:
         rig.offer(func_yaml=every("*/10 * * * *"))
