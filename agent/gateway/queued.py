@@ -78,6 +78,8 @@ class QueueRoutes:
             raise HttpError(410, f"the result was larger than {self._max_result} bytes (--max-result)")
         else:
             response = Response(result.status, without(result.headers, b"fn-call-id", b"date"), result.body)
+            # Any caller can make a page its result, by a callback. It must not act as one of ours.
+            response.headers.append((b"Content-Security-Policy", b"sandbox"))
         response.headers.append((wire.CALL_ID, record.id.encode()))
         await exchange.respond(response)
 
