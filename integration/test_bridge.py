@@ -95,6 +95,35 @@ def test_a_deferred_call_is_reported_through_the_bridge(tmp_path, serve, run):
     assert agent.call("f?act=ask&helper=call", json={"function": "f"}).json() == {"failed": 501}
 
 
+def test_a_deferred_calls_success_counts_however_late_it_comes(tmp_path, serve, run):
+    hasty = slimfaas(Configuration={"DefaultAsync": {"HttpTimeout": 2}}, ReplicasMin=1)
+    agent, folder = serve(workers=True), write_function(tmp_path / "f", annotations=hasty)
+    with bridge(agent.ws_url, folder) as first:
+        wait_until_bridged(agent, "f")
+        call_id = agent.enqueue("f?act=announce&status=202")
+        agent.wait_for_call(call_id, "dead")
+    assert first.process.returncode == 0
+    run(bridge(agent.ws_url, write_function(tmp_path / "other"), folder))
+    wait_until_bridged(agent, "f")
+    agent.call("f?act=ask&helper=report", json={"call_id": call_id})
+    wait_until(lambda: agent.api("GET", f"queue/calls/{call_id}")["state"] == "succeeded", "the success")
+
+
+def test_a_deferred_try_that_the_gateway_repeats_does_not_hold_up_the_drain(tmp_path, serve, run):
+    with Agent(data_dir=tmp_path / "data", workers=True) as first:
+        program = run(bridge(first.ws_url, write_function(tmp_path / "f"), "--drain-timeout", 600))
+        wait_until_bridged(first, "f")
+        call_id = first.enqueue("f?act=announce&status=202")
+        program.wait_for_line(call_id, "got")
+        first.process.kill()
+    agent = serve(data_dir=tmp_path / "data", workers=first.ws_port)
+    program.wait_for_lines(2, call_id, "got")
+    agent.call("f?act=ask&helper=report", json={"call_id": call_id})
+    agent.wait_for_call(call_id)
+    program.process.terminate()
+    assert program.wait_for_exit() == 0
+
+
 def test_streams_break_and_callers_leave_without_costing_the_replica(tmp_path, serve, run, gate):
     agent = serve(workers=True)
     program = run(bridge(agent.ws_url, write_function(tmp_path / "f", max_replicas=1)))

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import trio
 
-from agent.dispatch.call import CALLER_CHECK_INTERVAL, Attempt, Call
+from agent.dispatch.call import CALLER_CHECK_INTERVAL, Attempt, Call, Unavailable
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.http.messages import (
@@ -50,12 +50,17 @@ class _Outcome:
     def gone(self) -> bool:
         return False
 
+    def end(self, status: int) -> None:
+        self.reported = self.reported or status
+        self.was_reported.set()
+
 
 class Relay:
     def __init__(self, function: Function, client: SlimFaasClient) -> None:
         self._function = function
         self._outcomes: dict[str, _Outcome] = {}
         self._cancel = client.send_sync_cancel
+        self._send_callback = client.send_callback
         client.on_sync_request(self.on_sync)
         client.on_async_request(self.on_async)
         client.on_publish_event(self.on_event)
@@ -78,6 +83,8 @@ class Relay:
         spec, outcome = self._function.spec, _Outcome()
         clocks = spec.clocks(spec.slimfaas.configuration.default_async)
         share = Share(spec.slimfaas.number_parallel_request_per_pod)
+        if earlier := self._outcomes.get(request.element_id):  # the gateway has given that try up
+            earlier.end(202)  # which sends nothing
         self._outcomes[request.element_id] = outcome
         try:
             call = self._call(request, request.body or b"")
@@ -96,11 +103,16 @@ class Relay:
             if self._outcomes.get(request.element_id) is outcome:
                 del self._outcomes[request.element_id]
 
-    def report(self, call_id: str, status: int) -> None:
-        """End a deferred call, if it is one of those that are open here."""
+    async def report(self, name: str, call_id: str, status: int) -> None:
+        """End a deferred call, if it is this function's."""
+        spec = self._function.spec
         if outcome := self._outcomes.get(call_id):
-            outcome.reported = outcome.reported or status
-            outcome.was_reported.set()
+            outcome.end(status)
+        elif name in (spec.fn.name, spec.qualified_name) and _ID.fullmatch(call_id):
+            try:  # it is late, or from before our start, and the gateway may still count it
+                await self._send_callback(call_id, status)
+            except RuntimeError as error:
+                raise Unavailable("the bridge is stopping") from error
 
     async def on_event(self, event: PublishEvent) -> None:
         function, body = self._function, Spool(event.body or b"", len(event.body or b""))

@@ -123,11 +123,11 @@ def _client(gateway: Gateway, spec: FunctionSpec, settings: Settings) -> SlimFaa
 
 def _callback_routes(relays: Sequence[Relay]) -> Router:
     async def callback(exchange: Exchange, rest: bytes) -> None:
-        _, call_id, outcome = segments(exchange, rest, 3)
+        name, call_id, outcome = segments(exchange, rest, 3)
         require(exchange, b"POST")
         await discard(exchange.body)
         for relay in relays:
-            relay.report(call_id, 200 if outcome.lower() == "success" else 500)
+            await relay.report(name, call_id, 200 if outcome.lower() == "success" else 500)
         await exchange.respond(Response(200))
 
     async def refuse(exchange: Exchange, rest: bytes) -> None:
