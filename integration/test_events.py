@@ -66,6 +66,17 @@ def test_a_function_may_publish_an_event_that_it_subscribes_to(tmp_path, serve):
     agent.wait_for_line("got news")
 
 
+def test_its_own_event_is_not_lost_to_a_stop(tmp_path, serve, gate):
+    folder = subscriber(tmp_path / "f")
+    first = serve(folder, data_dir=tmp_path / "data")
+    arguments = {"event": "news", "query": {"act": "hold", "until": str(gate)}, "body": "the event"}
+    first.call("f?act=ask&helper=publish", json=arguments)
+    first.wait_for_line("holding the event")
+    first.process.terminate()
+    assert first.wait_for_exit() == 0
+    serve(folder, data_dir=tmp_path / "data").wait_for_line("holding the event")
+
+
 def test_outsiders_reach_only_public_subscriptions(tmp_path, serve):
     subscriber(tmp_path / "open", "Public:news", DefaultVisibility="Private")
     subscriber(tmp_path / "closed", "Private:news, Private:secret")

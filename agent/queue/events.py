@@ -22,9 +22,14 @@ from agent.tasks import plain_nursery
 
 async def deliver_event(queue: Queue, function: Function, event: Call, body: Spool) -> None:
     """Returns when every delivery has ended. Raises only if the event had to be queued and could not be."""
-    if (failed := await broadcast(function, function.pool.members, event, body)) is not None:
-        terms = Terms(private=True, failed=failed)
-        await queue.accept(function.spec, replace(event, body=body.reader()), terms)
+    failed: list[Try] | None = []
+    try:
+        failed = await broadcast(function, function.pool.members, event, body)
+    finally:  # also when the agent's stop cuts it short, as the publisher may have had its 204
+        if failed is not None:
+            terms = Terms(private=True, failed=failed)
+            with trio.CancelScope(shield=True):
+                await queue.accept(function.spec, replace(event, body=body.reader()), terms)
 
 
 async def broadcast(
