@@ -116,3 +116,9 @@ def test_only_the_chosen_sites_may_wake_from_a_browser(tmp_path, serve):
     agent = serve(folder, "--cors-origin", site)
     assert allowed(agent, site) == allowed(agent, site, "/wake-function/unknown") == [site, site]
     assert allowed(agent, "https://other.example") == allowed(agent, site, "/v2/apps") == [None, None]
+
+
+def test_a_functions_own_vary_does_not_hide_that_the_answer_depends_on_the_site(tmp_path, serve):
+    agent = serve(write_function(tmp_path / "f"), "--cors-origin", "https://shop.example")
+    response = agent.call("f?act=reply", json={"body": "", "headers": {"Vary": "Accept"}})
+    assert response.headers.get_list("Vary") == ["Accept", "Origin"]

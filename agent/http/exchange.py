@@ -24,7 +24,7 @@ class Exchange:
         self._connection = connection
         self._half_closed = False
         self.keep_alive = True
-        self.default_headers: Headers = []  # added to a response that lacks them
+        self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
         self.method = request.method
         self.headers = request.headers
 
@@ -51,7 +51,7 @@ class Exchange:
 
     async def respond(self, response: Response) -> None:
         headers = list(response.headers)
-        headers += [header for header in self.default_headers if find(headers, header[0]) is None]
+        headers += [h for h in self.default_headers if h[0] == b"Vary" or find(headers, h[0]) is None]
         if find(headers, b"date") is None:
             headers.append((b"Date", _date(int(time.time()))))
         whole = isinstance(response.body, bytes)
