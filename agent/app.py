@@ -10,22 +10,7 @@ from agent.catalog.catalog import Catalog
 from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.gateway.access import Access, is_loopback
-from agent.gateway.api.endpoints import Api
-from agent.gateway.api.fn_objects import fn_endpoints
-from agent.gateway.api.functions import FunctionApi
-from agent.gateway.api.logs import log_endpoints
-from agent.gateway.api.openapi import with_description
-from agent.gateway.api.queue import QueueApi
-from agent.gateway.calls import CallRoutes
-from agent.gateway.cors import with_cors
-from agent.gateway.debug import DebugRoutes
-from agent.gateway.events import EventRoutes
-from agent.gateway.metrics import MetricsRoute
-from agent.gateway.queued import QueueRoutes
-from agent.gateway.router import Route, Router
-from agent.gateway.status import StatusRoutes
-from agent.gateway.targets import Targets
-from agent.gateway.websocket import worker_routes
+from agent.gateway.routes import Routes
 from agent.http.server import Server, listen
 from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
@@ -100,27 +85,26 @@ async def serve(settings: Settings) -> None:
             no_auth=settings.no_auth,
             on_loopback=is_loopback(settings.host),
         )
-        targets = Targets(registry, access)
-        queued = QueueRoutes(targets, registry, queue, limits.max_result)
-        calls = CallRoutes(targets, queued).routes() | queued.routes()
-        calls |= EventRoutes(targets, access, queue, data.path).routes()
-        endpoints = [
-            *fn_endpoints(catalog, queue),
-            *FunctionApi(catalog, registry, scaler, uploads, settings, replicas.uses_containers).endpoints(),
-            *QueueApi(queue, registry).endpoints(),
-            *log_endpoints(logbook, registry),
-        ]
-        routes: dict[str, Route] = {
-            **with_cors(calls | StatusRoutes(targets, registry).routes(), settings.cors_origins),
-            **DebugRoutes(access, registry, scaler, samples).routes(),
-            **MetricsRoute(access, registry, scaler, sampler, queue.counts).routes(),
-            "v2": Api(with_description(endpoints), access, settings.public_url),
-        }
-        server = Server(Router(routes), limits)
-        # This one outlasts the drain, since a running call may need another function to finish.
-        services.start_soon(doors.serve, Server(Router(calls), limits))
         workers = Workers(Roster(registry, catalog.writing), queue, limits, data.path)
-        worker_server = Server(Router(worker_routes(access, workers)), limits)
+        routes = Routes(
+            settings=settings,
+            access=access,
+            registry=registry,
+            catalog=catalog,
+            uploads=uploads,
+            queue=queue,
+            scaler=scaler,
+            sampler=sampler,
+            samples=samples,
+            workers=workers,
+            logbook=logbook,
+            spool_folder=data.path,
+            uses_containers=replicas.uses_containers,
+        )
+        server = Server(routes.public(), limits)
+        # This one outlasts the drain, since a running call may need another function to finish.
+        services.start_soon(doors.serve, Server(routes.for_replicas(), limits))
+        worker_server = Server(routes.for_workers(), limits)
         if worker_listeners:
             services.start_soon(worker_server.run, worker_listeners)
 

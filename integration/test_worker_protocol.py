@@ -364,3 +364,9 @@ def test_a_thousand_idle_workers_stay_connected(serve):
                 assert connection.read_frame()[0] == 0x89
                 connection.socket.sendall(b"\x8a\x80\0\0\0\0")
         assert sum(function["NumberReady"] for function in agent.http.get("/status-functions").json()) == 1000
+
+
+def test_a_configuration_that_cannot_be_used_is_warned_of(agent):
+    with connected(agent) as peer:
+        assert peer.register(configuration='{"DefaultAsync": {"HttpTimeout": 0}}')["success"]
+    agent.wait_for_line(peer.name, "configuration is ignored", "HttpTimeout")

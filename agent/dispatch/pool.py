@@ -73,11 +73,21 @@ class PoolStatistics:
     last_run_seconds: float = 0
 
 
+@dataclass(frozen=True, slots=True)
+class Elsewhere:
+    """The same function's load on the other agents that share its replicas, as last heard."""
+
+    waiting: int = 0
+    running: int = 0
+    last_activity: float = -math.inf
+
+
 class Pool:
     def __init__(self, max_waiting: int, *, round_robin: bool = False) -> None:
         self.members: list[Member] = []
         self.on_backlog: Callable[[], None] = lambda: None
         self.on_activity: Callable[[], None] | None = None  # called once, when the next call arrives
+        self.elsewhere = Elsewhere()
         self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the

@@ -1,6 +1,5 @@
 """A function as a worker's registration describes it, and the other way round. No I/O."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +34,7 @@ def virtual_spec(given: wire.Registration) -> FunctionSpec:
         "SubscribeEvents": [f"{_visibility(own or default)}:{event}" for event, own in given.events],
         "PathsStartWithVisibility": [f"{_visibility(own)}:{path}" for path, own in given.paths],
         "DependsOn": list(given.depends_on),
-        "Configuration": _configuration(given.configuration),
+        "Configuration": None if _problem_with(given.configuration) else given.configuration or None,
     }
     annotations = {PREFIX + key: value for key, value in settings.items() if value not in (None, [])}
     app = app_named(DEFAULT_APP)
@@ -71,9 +70,18 @@ def _visibility(given: str) -> str:
     return given.capitalize()
 
 
-def _configuration(text: str) -> str | None:
-    """SlimFaas only compares this string, so workers may use it for anything."""
-    with suppress(InvalidValue, UnicodeError, RecursionError):
-        parse_slimfaas({PREFIX + "Configuration": text})
-        return text or None
+def ignored_configuration(given: wire.Registration) -> str | None:
+    """A warning, if the string seems to be meant as SlimFaas/Configuration and cannot be used as that."""
+    problem = _problem_with(given.configuration)
+    return (
+        f"its configuration is ignored: {problem}" if problem and "Default" in given.configuration else None
+    )
+
+
+def _problem_with(configuration: str) -> str | None:
+    """SlimFaas only compares this string, so workers may use it for anything, and we refuse none."""
+    try:
+        parse_slimfaas({PREFIX + "Configuration": configuration})
+    except (InvalidValue, UnicodeError, RecursionError) as error:
+        return str(error)
     return None

@@ -6,7 +6,8 @@ import trio
 
 from agent.dispatch.function import Function
 from agent.errors import UserError
-from agent.functions.registration import differences, virtual_spec
+from agent.functions.registration import differences, ignored_configuration, virtual_spec
+from agent.log import about, log
 from agent.registry import Registry
 from slimfaas_client.wire import Registration
 
@@ -40,6 +41,8 @@ class Roster:
                     " Register under another name, or delete that function."
                 )
             else:
+                if problem := ignored_configuration(given):
+                    log.warning("%s", problem, extra=about(spec.label))
                 crew = self._crews[name] = _Crew(given, self._registry.add_virtual(spec))
             crew.size += 1
         return crew.function

@@ -1,0 +1,91 @@
+"""Which routes each of the agent's three listeners has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.catalog.catalog import Catalog
+from agent.functions.spec import FunctionSpec
+from agent.gateway.access import Access
+from agent.gateway.api.endpoints import Api
+from agent.gateway.api.fn_objects import fn_endpoints
+from agent.gateway.api.functions import FunctionApi
+from agent.gateway.api.logs import log_endpoints
+from agent.gateway.api.openapi import with_description
+from agent.gateway.api.queue import QueueApi
+from agent.gateway.calls import CallRoutes
+from agent.gateway.cors import with_cors
+from agent.gateway.debug import DebugRoutes
+from agent.gateway.events import EventRoutes
+from agent.gateway.metrics import MetricsRoute
+from agent.gateway.queued import QueueRoutes
+from agent.gateway.router import Route, Router
+from agent.gateway.status import StatusRoutes
+from agent.gateway.targets import Targets
+from agent.gateway.websocket import worker_routes
+from agent.logbook import Logbook
+from agent.metrics.samples import SampleStore
+from agent.queue.service import Queue
+from agent.registry import Registry
+from agent.scaling.sampler import Sampler
+from agent.scaling.scaler import Scaler
+from agent.settings import Settings
+from agent.storage.uploads import Uploads
+from agent.workers.session import Workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Routes:
+    settings: Settings
+    access: Access
+    registry: Registry
+    catalog: Catalog
+    uploads: Uploads
+    queue: Queue
+    scaler: Scaler
+    sampler: Sampler
+    samples: SampleStore
+    workers: Workers
+    logbook: Logbook
+    spool_folder: Path
+    uses_containers: Callable[[FunctionSpec], bool]
+
+    def public(self) -> Router:
+        status = StatusRoutes(Targets(self.registry, self.access), self.registry).routes()
+        return Router(
+            {
+                **with_cors(self._calls() | status, self.settings.cors_origins),
+                **DebugRoutes(self.access, self.registry, self.scaler, self.samples).routes(),
+                **MetricsRoute(
+                    self.access, self.registry, self.scaler, self.sampler, self.queue.counts
+                ).routes(),
+                "v2": self._api(),
+            }
+        )
+
+    def for_replicas(self) -> Router:
+        return Router(self._calls())
+
+    def for_workers(self) -> Router:
+        return Router(worker_routes(self.access, self.workers))
+
+    def _calls(self) -> dict[str, Route]:
+        targets = Targets(self.registry, self.access)
+        queued = QueueRoutes(targets, self.registry, self.queue, self.settings.limits.max_result)
+        return {
+            **CallRoutes(targets, queued).routes(),
+            **queued.routes(),
+            **EventRoutes(targets, self.access, self.queue, self.spool_folder).routes(),
+        }
+
+    def _api(self) -> Api:
+        functions = FunctionApi(
+            self.catalog, self.registry, self.scaler, self.uploads, self.settings, self.uses_containers
+        )
+        endpoints = [
+            *fn_endpoints(self.catalog, self.queue),
+            *functions.endpoints(),
+            *QueueApi(self.queue, self.registry).endpoints(),
+            *log_endpoints(self.logbook, self.registry),
+        ]
+        return Api(with_description(endpoints), self.access, self.settings.public_url)
