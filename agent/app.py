@@ -1,12 +1,15 @@
 """The one place where the agent's parts are wired together, started, and stopped in order."""
 
 from contextlib import AsyncExitStack
+from functools import partial
 
 import trio
 
 from agent import process
 from agent.banner import banner, local_url
 from agent.catalog.catalog import Catalog
+from agent.cluster.catalog import SharedCatalog
+from agent.cluster.service import open_cluster
 from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.gateway.access import Access, is_loopback
@@ -50,14 +53,20 @@ async def serve(settings: Settings) -> None:
             stack.callback(listener.socket.close)
         url, worker_url = (local_url(settings.host, each) for each in (listeners, worker_listeners))
         data = stack.enter_context(claim(settings.data_dir))
-        database = await stack.enter_async_context(open_sqlite(data.database))
+        cluster = (
+            await stack.enter_async_context(open_cluster(settings.db, settings, data))
+            if settings.db
+            else None
+        )
+        ledger = (
+            cluster.ledger if cluster else Ledger(await stack.enter_async_context(open_sqlite(data.database)))
+        )
         logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
         doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
         replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
         signals = stack.enter_context(process.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
-        ledger = Ledger(database)
         queue = Queue(services, ledger, limits)
         await queue.open()
         cron = CronTriggers(queue, ledger, limits.cron_catch_up)
@@ -71,10 +80,14 @@ async def serve(settings: Settings) -> None:
         services.start_soon(sampler.run)
         registry.followers += [queue.offer, cron.offer]
         uploads = Uploads(data.uploads, limits.max_body)
-        catalog = Catalog(
-            database, uploads, replicas.containers.image_version, registry.offer, registry.has_workers
+        new_catalog = (
+            partial(SharedCatalog, cluster.membership) if cluster else partial(Catalog, ledger.database)
+        )
+        catalog = new_catalog(
+            uploads, replicas.containers.image_version, registry.offer, registry.has_workers
         )
         await catalog.open(specs)
+        roster = Roster(registry, catalog.writing)
         if settings.watch:
             await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
 
@@ -85,7 +98,7 @@ async def serve(settings: Settings) -> None:
             no_auth=settings.no_auth,
             on_loopback=is_loopback(settings.host),
         )
-        workers = Workers(Roster(registry, catalog.writing), queue, limits, data.path)
+        workers = Workers(roster, queue, limits, data.path)
         routes = Routes(
             settings=settings,
             access=access,
@@ -99,6 +112,7 @@ async def serve(settings: Settings) -> None:
             workers=workers,
             logbook=logbook,
             spool_folder=data.path,
+            cluster=cluster,
             uses_containers=replicas.uses_containers,
         )
         server = Server(routes.public(), limits)
@@ -107,8 +121,22 @@ async def serve(settings: Settings) -> None:
         worker_server = Server(routes.for_workers(), limits)
         if worker_listeners:
             services.start_soon(worker_server.run, worker_listeners)
+        if cluster and isinstance(catalog, SharedCatalog):
+            services.start_soon(cluster.serve_peers, routes.for_peers(cluster.secret))
+            await cluster.start(
+                services,
+                registry=registry,
+                catalog=catalog,
+                queue=queue,
+                roster=roster,
+                scaler=scaler,
+                sampler=sampler,
+                samples=samples,
+            )
 
         def drain() -> None:
+            if cluster:
+                cluster.drain()
             server.drain()
             worker_server.drain()
             queue.drain()
@@ -121,6 +149,8 @@ async def serve(settings: Settings) -> None:
         async with process.draining_on(signals, drain, limits.drain_timeout):
             await server.run(listeners)
             await queue.wait_drained()
+            if cluster:
+                await cluster.wait_drained()
         services.cancel_scope.cancel()
 
 

@@ -27,3 +27,7 @@ def new_uuid() -> str:
     time_part, noise = f"{time.time_ns() // 1_000_000:012x}", os.urandom(10).hex()
     variant = "89ab"[int(noise[3], 16) % 4]
     return f"{time_part[:8]}-{time_part[8:]}-7{noise[:3]}-{variant}{noise[4:7]}-{noise[8:]}"
+
+
+def time_of_uuid(uuid: str) -> float:
+    return int(uuid[:8] + uuid[9:13], 16) / 1000

@@ -8,6 +8,7 @@ KIB = 1024
 MIB = 1024 * KIB
 
 DEFAULT_WS_PORT = 5003
+DEFAULT_PEER_PORT = 5004
 DEFAULT_BASE_IMAGE = "python:3.12-slim"
 
 
@@ -49,6 +50,9 @@ class Settings:
     ws_port: int | None = None  # None takes the default if it is free, and 0 is off
     replica_port: int = 0
     data_dir: Path = field(default_factory=default_data_dir)
+    db: str | None = field(default=None, repr=False)
+    advertise: str | None = None
+    peer_port: int | None = None
     runtime: str = "process"
     base_image: str | None = None
     socket_dir: Path | None = None

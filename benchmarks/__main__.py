@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import click
 
-from benchmarks import cold_start, queued_calls, scaling_tick, warm_calls, workers
+from benchmarks import cold_start, queued_calls, scaling_tick, shared_queue, warm_calls, workers
 from benchmarks.figures import Plan, table
 
 # A suite takes a Plan and yields Figures.
@@ -17,6 +17,7 @@ SUITES = {
     "queue": queued_calls.measure,
     "workers": workers.measure,
     "scaling": scaling_tick.measure,
+    "postgres": shared_queue.measure,
 }
 
 

@@ -74,3 +74,9 @@ def _connected_fdk() -> Iterator[socket.socket]:
                 yield connection
             finally:
                 fdk.kill()
+
+
+def cpu_seconds(*process_ids: int) -> float:
+    """What these processes have used so far. Linux only."""
+    ticks = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13] for pid in process_ids]
+    return sum(int(user) + int(system) for user, system in ticks) / os.sysconf("SC_CLK_TCK")

@@ -4,7 +4,7 @@ import os
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -34,19 +34,18 @@ class Rates:
     accepted: float
     delivered: float
     memory: float
+    accepting_cost: float  # of what `spent` counts, for one call
+    delivering_cost: float
 
 
 def measure(plan: Plan) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as scratch:
-        paused = Path(scratch, "paused")
-        folder = write_function(
-            Path(scratch, "f"), PAUSABLE, config={"PAUSED": str(paused)}, timeout=3600, max_replicas=2
-        )
+        folder, paused = pausable(Path(scratch))
         with Agent(folder) as agent:
             yield _latency(agent)
         with Agent(folder) as agent:
-            short = _rates(plan, agent, paused, 1000)
-            long = _rates(plan, agent, paused, plan.backlog)
+            short = rates(plan, agent, paused, 1000)
+            long = rates(plan, agent, paused, plan.backlog)
         fsyncs = _fsyncs_per_second(Path(scratch, "probe"))
     yield Figure("Async, 1,000 queued: accepted", short.accepted, "calls/s", {"one fsync for each": fsyncs})
     for field, unit in [("accepted", "calls/s"), ("delivered", "calls/s"), ("memory", "MiB")]:
@@ -68,7 +67,17 @@ def _latency(agent: Agent) -> Figure:
     return Figure("Async: acceptance to idle handler, p50", 1000 * statistics.median(queued), "ms", baseline)
 
 
-def _rates(plan: Plan, agent: Agent, paused: Path, backlog: int) -> Rates:
+def pausable(scratch: Path) -> tuple[Path, Path]:
+    """The function's folder, and the file that pauses it."""
+    config = {"PAUSED": str(scratch / "paused")}
+    return write_function(
+        scratch / "f", PAUSABLE, config=config, timeout=3600, max_replicas=2
+    ), scratch / "paused"
+
+
+def rates(
+    plan: Plan, agent: Agent, paused: Path, backlog: int, spent: Callable[[], float] = lambda: 0
+) -> Rates:
     def count(state: str) -> int:
         return sum(item["calls"][state] for item in agent.api("GET", "queue")["items"])
 
@@ -79,15 +88,18 @@ def _rates(plan: Plan, agent: Agent, paused: Path, backlog: int) -> Rates:
     paused.touch()
     while count("queued") < backlog:
         load(1)
+    so_far = spent()
     accepted = load(plan.seconds)
+    accepting = (spent() - so_far) / plan.seconds / accepted
     paused.unlink()
     wait_until(lambda: count("succeeded"), "deliveries to begin")
+    so_far = spent()
     began, before = time.perf_counter(), count("succeeded")
     time.sleep(plan.seconds)
     delivered = (count("succeeded") - before) / (time.perf_counter() - began)
-    memory = agent.peak_memory
+    memory, delivering = agent.peak_memory, (spent() - so_far) / plan.seconds / delivered
     agent.api("DELETE", "queue/calls?state=queued")
-    return Rates(accepted, delivered, memory)
+    return Rates(accepted, delivered, memory, accepting, delivering)
 
 
 def _fsyncs_per_second(path: Path) -> float:

@@ -1,13 +1,12 @@
 """Our WebSocket client beside the official one, each as the one worker of an agent."""
 
-import os
 import statistics
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.figures import Figure, Plan
-from benchmarks.load import with_wrk
+from benchmarks.load import cpu_seconds, with_wrk
 from benchmarks.warm_calls import SHAPES
 from integration.harness import Agent, Program, wait_until
 from integration.harness.peers import python_package
@@ -37,11 +36,6 @@ def measure(plan: Plan) -> Iterator[Figure]:
 
 def _turn(agent: Agent, worker: Program, size: int, connections: int) -> tuple[float, float]:
     """The agent limits the rate before either client does, so we also take the worker's processor time."""
-    before = _cpu_seconds(worker)
+    before = cpu_seconds(worker.process.pid)
     rate = with_wrk(f"{agent.url}/function/echo", size, connections, 1).calls_per_second
-    return rate, 1e6 * (_cpu_seconds(worker) - before) / rate
-
-
-def _cpu_seconds(program: Program) -> float:
-    fields = Path(f"/proc/{program.process.pid}/stat").read_text().split()
-    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+    return rate, 1e6 * (cpu_seconds(worker.process.pid) - before) / rate

@@ -3,6 +3,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from integration.harness import Agent, Engine
+from integration.harness.postgres import Postgres
 
 
 @pytest.fixture
@@ -31,6 +32,12 @@ def gate(tmp_path, serve, run):
 def engine():
     with closing(Engine()) as engine:
         yield engine
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    with closing(Postgres()) as server:
+        yield server
 
 
 @pytest.fixture(scope="module", params=["process", "docker"])

@@ -66,10 +66,11 @@ class Catalog:
         images = [record.image for record in self._checked(plan).put if isinstance(record, Fn)]
         versions = {image: await self._version_of(image) for image in images}
         async with self.writing:
+            await self._catch_up()
             change = self._checked(plan)
             if any(map(self._uploads.folder_of, images)) or change.remove:
                 await self._sweep_uploads(spare_seconds=MAX_TIMEOUT)
-            await self._database.transact(lambda transaction: tables.save(transaction, change))
+            await self._save(change)
             self._stored = self._stored.after(change)
             for record in change.remove:
                 self._image_versions.pop(record.id, None)
@@ -79,6 +80,15 @@ class Catalog:
                     log.warning("%s", warning, extra=about(fn.name))
             self._publish()
         return (change.put or change.remove)[0]
+
+    async def keep_upload(self, image: str) -> None:
+        """Source has been unpacked here under this name."""
+
+    async def _catch_up(self) -> None:
+        """With what other agents have stored. This one has none."""
+
+    async def _save(self, change: Change) -> None:
+        await self._database.transact(lambda transaction: tables.save(transaction, change))
 
     def _checked(self, plan: Callable[[Contents], Change]) -> Change:
         change = plan(self.contents)

@@ -11,6 +11,7 @@ from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
 from agent.cli.init import init
 from agent.cli.invoke import invoke
+from agent.cli.migrate import migrate
 from agent.cli.queue import queue
 from agent.cli.serve import serve
 from agent.errors import UserError
@@ -43,6 +44,7 @@ class _Commands(click.Group):
         delete,
         queue,
         bridge,
+        migrate,
         check,
         doctor,
     ],

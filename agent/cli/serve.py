@@ -17,7 +17,7 @@ from agent.cli.options import (
     listening_options,
     option,
 )
-from agent.settings import DEFAULT_WS_PORT, Limits, Settings
+from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
 
 _LIMITS = {
     "max_body": ("BYTES", "Largest request body."),
@@ -74,6 +74,25 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     help="Where workers connect. 0 turns that off.",
 )
 @data_dir_option
+@option(
+    "--db",
+    metavar="URL",
+    show_default="SQLite in the data folder",
+    help="A PostgreSQL database to share with other agents.",
+)
+@option(
+    "--advertise",
+    metavar="HOST",
+    show_default="--host, or this machine's name",
+    help="Where those agents reach this one.",
+)
+@option(
+    "--peer-port",
+    type=click.IntRange(0, 65535),
+    metavar="PORT",
+    show_default=f"{DEFAULT_PEER_PORT}, or a free one",
+    help="Its port for them.",
+)
 @option("--token", callback=header_safe, show_default="made at the first start", help="For the API.")
 @option("--worker-token", callback=header_safe, show_default="made at the first start", help="For /ws alone.")
 @option("--no-auth", is_flag=True, help="Let this machine use the API without the token. On loopback only.")

@@ -18,6 +18,11 @@ class Durations:
         self.counts[bisect_left(BOUNDS, seconds)] += 1
         self.total += seconds
 
+    def __add__(self, other: "Durations") -> "Durations":
+        return Durations(
+            list(map(sum, zip(self.counts, other.counts, strict=True))), self.total + other.total
+        )
+
     def buckets(self) -> list[tuple[str, int]]:
         """As Prometheus has them: each bound, and how many took no longer."""
         return list(zip(_LABELS, accumulate(self.counts), strict=True))
@@ -27,6 +32,7 @@ class Durations:
 class Meter:
     statuses: Counter[int] = field(default_factory=Counter)
     calls: Durations = field(default_factory=Durations)
+    calls_elsewhere: Durations = field(default_factory=Durations)  # on agents that share its replicas
     waits: Durations = field(default_factory=Durations)
     starts: Durations = field(default_factory=Durations)  # of replicas, until ready
     cold_calls: int = 0  # those that waited for a replica to start

@@ -176,10 +176,18 @@ class Pool:
     def touch(self) -> float:
         """Count this moment as activity, as a call would be."""
         self._last_activity = trio.current_time()
+        self._tell_of_activity()
+        return self._last_activity
+
+    def hear(self, elsewhere: Elsewhere) -> None:
+        before, self.elsewhere = self.elsewhere, elsewhere
+        if elsewhere.last_activity > before.last_activity + 0.5:
+            self._tell_of_activity()
+
+    def _tell_of_activity(self) -> None:
         if notify := self.on_activity:
             self.on_activity = None
             notify()
-        return self._last_activity
 
     @asynccontextmanager
     async def visit(self, member: Member, patience: float) -> AsyncIterator[None]:

@@ -9,14 +9,17 @@ from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
 from agent.http.spool import Spool, spooled
 from agent.log import about, log
-from agent.queue.events import deliver_event
+from agent.queue.events import Elsewhere, deliver_event
 from agent.queue.service import Queue
 from agent.storage.database import StorageUnavailable
 from agent.tasks import plain_nursery
 
 
 class EventRoutes:
-    def __init__(self, targets: Targets, access: Access, queue: Queue, spool_folder: Path) -> None:
+    def __init__(
+        self, targets: Targets, access: Access, queue: Queue, spool_folder: Path, elsewhere: Elsewhere | None
+    ) -> None:
+        self._elsewhere = elsewhere
         self._targets = targets
         self._access = access
         self._queue = queue
@@ -45,7 +48,7 @@ class EventRoutes:
 
         async def deliver(target: Target) -> None:
             try:
-                await deliver_event(self._queue, target.function, target.call, body)
+                await deliver_event(self._queue, target.function, target.call, body, self._elsewhere)
             except (HttpError, StorageUnavailable) as error:
                 label = target.function.spec.label
                 log.error("the event %r is not queued: %s", target.call.event, error, extra=about(label))

@@ -1,10 +1,11 @@
-"""Which routes each of the agent's three listeners has."""
+"""Which routes each of the agent's listeners has."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from agent.catalog.catalog import Catalog
+from agent.cluster.service import Cluster
 from agent.functions.spec import FunctionSpec
 from agent.gateway.access import Access
 from agent.gateway.api.endpoints import Api
@@ -18,6 +19,7 @@ from agent.gateway.cors import with_cors
 from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
+from agent.gateway.peers import PeerRoutes
 from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
@@ -48,6 +50,7 @@ class Routes:
     workers: Workers
     logbook: Logbook
     spool_folder: Path
+    cluster: Cluster | None
     uses_containers: Callable[[FunctionSpec], bool]
 
     def public(self) -> Router:
@@ -69,13 +72,17 @@ class Routes:
     def for_workers(self) -> Router:
         return Router(worker_routes(self.access, self.workers))
 
+    def for_peers(self, secret: str) -> Router:
+        return Router(PeerRoutes(self.registry, secret, self.spool_folder).routes())
+
     def _calls(self) -> dict[str, Route]:
         targets = Targets(self.registry, self.access)
+        elsewhere = self.cluster.pass_event_on if self.cluster else None
         queued = QueueRoutes(targets, self.registry, self.queue, self.settings.limits.max_result)
         return {
             **CallRoutes(targets, queued).routes(),
             **queued.routes(),
-            **EventRoutes(targets, self.access, self.queue, self.spool_folder).routes(),
+            **EventRoutes(targets, self.access, self.queue, self.spool_folder, elsewhere).routes(),
         }
 
     def _api(self) -> Api:

@@ -202,7 +202,7 @@ class ServerConnection(_Connection):
         if status in (204, 304):
             body, length = b"", declared if status == 304 else None
         elif self._method == b"HEAD":
-            body, length = b"", length or declared or length
+            body, length = b"", length or declared  # an empty body may stand for one of any length
         if length is not None:
             headers.append((b"Content-Length", b"%d" % length))
         head = h11.Response(status_code=status, headers=headers, reason=_REASONS.get(status, b""))

@@ -28,17 +28,22 @@ class Move:
     new: Record | None
     request: bytes | None = None
     result: bytes | None = None
+    by_its_agent: bool = False  # the one that had claimed it, which needs no telling
 
 
 class Book:
-    def __init__(self, transaction: Transaction) -> None:
+    def __init__(self, transaction: Transaction, *, only_looks: bool = False) -> None:
+        self._only_looks = only_looks
         self.transaction = transaction
         self.moves: dict[str, Move] = {}
 
-    # Reading sees the tables as they were before this book's changes.
+    # Reading sees the tables as they were before this book's changes. Unless the book only looks,
+    # the records that it reads are its own until the commit, and a line leaves out another agent's.
 
     def find(self, ids: Sequence[str]) -> dict[str, Record]:
-        rows = self._among("SELECT document FROM calls WHERE id IN", ids)
+        rows = self._among(
+            "SELECT document FROM calls WHERE id IN", ids, self._locking("ORDER BY id FOR UPDATE")
+        )
         return {record.id: record for record in _records(rows)}
 
     def by_key(self, function_id: str, key: str) -> Record | None:
@@ -51,18 +56,15 @@ class Book:
         """The earliest due first."""
         sql = (
             "SELECT document FROM calls WHERE state = ? AND function_id = ? AND due > ? AND due <= ?"
-            " ORDER BY due, id LIMIT ?"
+            f" ORDER BY due, id LIMIT ? {self._locking('FOR UPDATE SKIP LOCKED')}"
         )
         return _records(self.transaction.execute(sql, [state.value, function_id, after, until, most]))
 
     def oldest_successes(self, most: int) -> list[Record]:
-        sql = "SELECT document FROM calls WHERE state = 'succeeded' ORDER BY due LIMIT ?"
+        sql = (
+            "SELECT document FROM calls WHERE state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED"
+        )
         return _records(self.transaction.execute(sql, [most]))
-
-    def totals(self) -> list[Row]:
-        """For each function and state: those two, and the number and size of the records."""
-        sql = "SELECT function_id, state, COUNT(*), SUM(size) FROM calls GROUP BY state, function_id"
-        return self.transaction.execute(sql)
 
     def requests(self, ids: Sequence[str]) -> dict[str, bytes]:
         return dict(self._among("SELECT id, data FROM requests WHERE id IN", ids))
@@ -108,11 +110,14 @@ class Book:
             " size = excluded.size, document = excluded.document",
         )
 
-    def _among(self, sql: str, ids: Sequence[str]) -> list[Row]:
+    def _locking(self, clause: str) -> str:
+        return "" if self._only_looks else clause
+
+    def _among(self, sql: str, ids: Sequence[str], ending: str = "") -> list[Row]:
         return [
             row
             for part in _parts(ids, _PARAMETERS)
-            for row in self.transaction.execute(f"{sql} {_marks(len(part))}", part)
+            for row in self.transaction.execute(f"{sql} {_marks(len(part))} {ending}", part)
         ]
 
     def _insert(self, table: str, rows: Sequence[Row], ending: str = "") -> None:

@@ -5,40 +5,22 @@ is room for. Between rounds the courier sleeps until something changes or falls 
 """
 
 import math
-from collections import Counter
-from dataclasses import dataclass
 from functools import partial
 
 import trio
 
 from agent.dispatch.function import Function
-from agent.functions.spec import FunctionSpec
 from agent.log import about, log
-from agent.queue import lifecycle
-from agent.queue.book import Book, Move
-from agent.queue.flight import Flight, Step, retries_of
+from agent.queue.book import Move
+from agent.queue.flight import Flight
 from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import AWAITING, UNDER_WAY, Record, State
+from agent.queue.rounds import MOST_PER_ROUND, Landing, Orders, make_round
 from agent.storage.database import StorageUnavailable
 from agent.tasks import Alarm
 
-_MOST_PER_ROUND = 128
 _AFTER_TROUBLE = 1
 _LONGEST_SLEEP = 60  # what is due is due by the wall clock, which can jump
-
-
-@dataclass(frozen=True, slots=True)
-class _Landing:
-    call_id: str
-    step: Step
-    result: bytes | None
-
-
-@dataclass(frozen=True, slots=True)
-class _Round:
-    claimed: list[Record]
-    requests: dict[str, bytes]
-    next_due: float
 
 
 class Courier:
@@ -49,7 +31,8 @@ class Courier:
         self._max_result = max_result
         self._flights: dict[tuple[str, int], Flight] = {}  # by id and turn
         self._open = 0  # flights that have not landed; a deferred one has
-        self._landings: list[_Landing] = []
+        self._landings: list[Landing] = []
+        self._check_at = math.inf  # when to renew our leases, and see that our claims still stand
         self._alarm = Alarm()
         self._closed = self._in_trouble = False
 
@@ -64,8 +47,10 @@ class Courier:
         if state in AWAITING or state is State.DEFERRED:
             self._alarm.ring()
 
-    def refresh(self) -> None:
-        """The function's settings may have changed."""
+    def refresh(self, *, check_claims: bool = False) -> None:
+        """The function's settings may have changed, or another agent has changed its records."""
+        if check_claims and self._flights:
+            self._check_at = -math.inf
         self._alarm.ring()
 
     def close(self) -> None:
@@ -84,6 +69,8 @@ class Courier:
                     if not self._in_trouble:
                         log.error("queued calls must wait: %s", error, extra=about(self.function.spec.label))
                     self._in_trouble = True
+                    if self._closed and not self._open and self._ledger.lease:
+                        break  # the leases run out, and another agent takes these calls up
                     await trio.sleep(_AFTER_TROUBLE)
                     continue
                 self._in_trouble = False
@@ -94,16 +81,32 @@ class Courier:
         self.stopped.set()
 
     async def _make_round(self, flights: trio.Nursery) -> None:
-        spec, landings = self.function.spec, list(self._landings)
-        counts = +self._ledger.counts[spec.fn.id]
-        room = 0 if self._closed else min(spec.slimfaas.number_parallel_request - self._open, _MOST_PER_ROUND)
-        if not (landings or counts[State.DEFERRED] or (room > 0 and any(map(counts.get, AWAITING)))):
+        spec, ledger, landings = self.function.spec, self._ledger, list(self._landings)
+        counts = +ledger.counts[spec.fn.id]
+        most = 0 if self._closed else min(spec.slimfaas.number_parallel_request, ledger.quota(self.function))
+        room = int(min(most - self._open, MOST_PER_ROUND))
+        held = list(self._flights) if trio.current_time() >= self._check_at else []
+        may_be_work = ledger.lease or any(map(counts.get, AWAITING))  # shared counts can be behind
+        others_run = counts[State.RUNNING] > self._open + len(landings)
+        if not (landings or held or others_run or counts[State.DEFERRED] or (room > 0 and may_be_work)):
             return
-        now = self._ledger.clock()
-        done = await self._ledger.transact(partial(_round, spec, landings, counts, room, now))
+        orders = Orders(spec, landings, held, counts, room, ledger.clock(), ledger.may_reclaim)
+        checked_at, self._check_at = self._check_at, math.inf if held else self._check_at
+        try:
+            done = await ledger.transact(partial(make_round, ledger, orders), durable=bool(ledger.lease))
+        except StorageUnavailable:
+            self._check_at = min(self._check_at, checked_at)
+            raise
         del self._landings[: len(landings)]
+        for flight in filter(None, map(self._flights.get, done.lost)):
+            flight.settled.set()
         for record in done.claimed:
             await flights.start(self._fly, record, done.requests[record.id])  # so they line up in order
+        if ledger.lease and self._flights:
+            self._check_at = min(self._check_at, trio.current_time() + ledger.lease / 4)
+            self._alarm.ring_by(self._check_at)
+        else:
+            self._check_at = math.inf
         if done.next_due < math.inf:
             self._alarm.ring_by(
                 trio.current_time() + min(done.next_due - self._ledger.clock(), _LONGEST_SLEEP)
@@ -118,7 +121,7 @@ class Courier:
         try:
             step = await flight.fly(request)
             result, flight.result = flight.result, None
-            self._landings.append(_Landing(record.id, step, result.encode() if result else None))
+            self._landings.append(Landing(record.id, step, result.encode() if result else None))
             self._open -= 1
             self._alarm.ring()
             if flight.deferred:  # the replica may be at work on it, so it must stay
@@ -127,36 +130,3 @@ class Courier:
         finally:
             self.function.pool.drop(flight.share)
             del self._flights[key]
-
-
-def _round(
-    spec: FunctionSpec, landings: list[_Landing], counts: Counter[State], room: int, now: float, book: Book
-) -> _Round:
-    """`counts` only spares us queries that would find nothing."""
-    records = book.find([landing.call_id for landing in landings])
-    for landing in landings:
-        if record := records.get(landing.call_id):  # unless a callback settled it and it has expired
-            book.advance(record, landing.step, landing.result)
-
-    def due(state: State, most: int) -> tuple[list[Record], float]:
-        """Those that are due, and when to look again."""
-        if not counts[state] or most <= 0:
-            return [], math.inf
-        found = book.line(spec.fn.id, state, most, until=now)
-        if len(found) == most:
-            return found, now
-        return found, min((r.due for r in book.line(spec.fn.id, state, 1, after=now)), default=math.inf)
-
-    lapsed, next_lapse = due(State.DEFERRED, _MOST_PER_ROUND)
-    for record in lapsed:
-        book.advance(record, partial(lifecycle.lapse, now=now, retries=retries_of(spec, record)))
-
-    ready, next_retry = due(State.RETRYING, room)  # these are older than any that has had no try
-    if counts[State.QUEUED] and len(ready) < room:
-        ready += book.line(spec.fn.id, State.QUEUED, room - len(ready))
-    claimed = [book.advance(record, partial(lifecycle.claim, now=now)) for record in ready]
-    claimed = [record for record in claimed if record.state is State.RUNNING]
-    more = now if len(ready) == _MOST_PER_ROUND or len(claimed) < len(ready) else math.inf
-    return _Round(
-        claimed, book.requests([record.id for record in claimed]), min(next_lapse, next_retry, more)
-    )

@@ -62,7 +62,7 @@ class CronTriggers:
                 key = trigger.id, trigger.source
                 self._timetables[key] = known.get(key) or _Timetable(*key, function)
                 self._timetables[key].function = function
-        self._deleted += [trigger_id for trigger_id, _ in known.keys() - self._timetables.keys()]
+        self._deleted += {key[0] for key in known} - {key[0] for key in self._timetables}
         self._alarm.ring()
 
     async def run(self) -> NoReturn:
@@ -118,7 +118,7 @@ def _delete_mark(trigger_id: str, transaction: Transaction) -> None:
 
 def _move_mark(trigger_id: str, moment: int, transaction: Transaction) -> bool:
     behind = "trigger_id = ? AND last < ?"
-    if not transaction.execute(f"SELECT 1 FROM occurrences WHERE {behind}", [trigger_id, moment]):
+    if not transaction.execute(f"SELECT 1 FROM occurrences WHERE {behind} FOR UPDATE", [trigger_id, moment]):
         return False
     transaction.execute(f"UPDATE occurrences SET last = ? WHERE {behind}", [moment, trigger_id, moment])
     return True

@@ -1,7 +1,7 @@
 """Delivering an event to every replica of a subscriber. What no replica takes goes into the queue."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 
 import trio
@@ -19,14 +19,27 @@ from agent.queue.lifecycle import Try
 from agent.queue.service import Queue
 from agent.tasks import plain_nursery
 
+# Gives an event to a function's replicas on other agents, and says whether any took it.
+Elsewhere = Callable[[Function, Call, Spool], Awaitable[bool]]
 
-async def deliver_event(queue: Queue, function: Function, event: Call, body: Spool) -> None:
+
+async def deliver_event(
+    queue: Queue, function: Function, event: Call, body: Spool, elsewhere: Elsewhere | None = None
+) -> None:
     """Returns when every delivery has ended. Raises only if the event had to be queued and could not be."""
     failed: list[Try] | None = []
+    taken_elsewhere = False
+
+    async def pass_on() -> None:
+        nonlocal taken_elsewhere
+        taken_elsewhere = elsewhere is not None and await elsewhere(function, event, body)
+
     try:
-        failed = await broadcast(function, function.pool.members, event, body)
+        async with plain_nursery() as nursery:
+            nursery.start_soon(pass_on)
+            failed = await broadcast(function, function.pool.members, event, body)
     finally:  # also when the agent's stop cuts it short, as the publisher may have had its 204
-        if failed is not None:
+        if failed is not None and not taken_elsewhere:
             terms = Terms(private=True, failed=failed)
             with trio.CancelScope(shield=True):
                 await queue.accept(function.spec, replace(event, body=body.reader()), terms)

@@ -72,7 +72,7 @@ class Intake:
         upload, stored = _Upload(new_uuid(), _fingerprint(call) if terms.key else None), None
         try:
             # A repeat is answered even if the queue is full, and its body is not stored.
-            if (key := terms.key) and (first := await self._ledger.transact(partial(_by_key, spec, key))):
+            if (key := terms.key) and (first := await self._ledger.look(partial(_by_key, spec, key))):
                 await self._receive(call.body, upload, keep=False)
                 return _repeat(first, upload)
             self._reserve(upload, length_of(call.body) or 0)

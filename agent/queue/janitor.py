@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import trio
 
+from agent.ids import time_of_uuid
 from agent.queue.bodies import delete_pieces, find_orphans
 from agent.queue.book import Book, Move
 from agent.queue.ledger import Ledger
@@ -17,6 +18,7 @@ from agent.tasks import Alarm
 _AT_A_TIME = 200
 _LEAST_PAUSE = 1  # so that expiries, which are as frequent as calls were, share commits
 _SPARE_ROOM = 0.1
+_LONGEST_UPLOAD = 24 * 60 * 60
 
 
 class Janitor:
@@ -39,7 +41,10 @@ class Janitor:
             self._alarm.ring_by(trio.current_time() + (0 if self._overfull else self._limits.result_ttl))
 
     async def run(self, *, task_status: trio.TaskStatus[None]) -> NoReturn:
-        self._bodies.update(await find_orphans(self._ledger.database))
+        orphans = await find_orphans(self._ledger.database)
+        # Another agent may be receiving a body at this moment.
+        before = self._ledger.clock() - _LONGEST_UPLOAD if self._ledger.lease else math.inf
+        self._bodies.update(call_id for call_id in orphans if time_of_uuid(call_id) < before)
         task_status.started()
         while True:
             try:

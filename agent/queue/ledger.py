@@ -1,18 +1,27 @@
-"""The one way to the queue's tables. It keeps count of what is in them, and tells of each change."""
+"""The one way to the queue's tables. It keeps count of what is in them, and tells of each change.
 
+This one has its database to itself. `SharedLedger` overrides what differs when it does not.
+"""
+
+import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
+from agent.dispatch.function import Function
 from agent.queue.book import Book, Move
-from agent.queue.lifecycle import Record, State
+from agent.queue.lifecycle import State
 from agent.storage.database import Database, Transaction
 
 T = TypeVar("T")
 
+Tallies = dict[tuple[str, State], tuple[int, int]]  # by function id and state: the records' number and size
+
 
 class Ledger:
+    lease: float = 0  # how long a claim lasts unless it is renewed; 0 is until the agent's next start
+
     def __init__(self, database: Database, clock: Callable[[], float] = time.time) -> None:
         self.database = database
         self.clock = clock
@@ -20,28 +29,62 @@ class Ledger:
         self.sizes: Counter[State] = Counter()
         self.followers: list[Callable[[Move], None]] = []
 
+    @property
+    def may_reclaim(self) -> bool:
+        """Whether a lease that has run out means that its agent is gone."""
+        return False
+
     async def open(self) -> None:
-        for function_id, state, count, size in await self.transact(Book.totals):
-            self.counts[function_id][State(state)] = count
-            self.sizes[State(state)] += size
+        sql = "SELECT function_id, state, COUNT(*), SUM(size) FROM calls GROUP BY state, function_id"
+        self._add(tallies_of(await self.database.transact(lambda t: t.execute(sql), durable=False)))
+
+    async def refresh(self) -> None:
+        """Make the counts as fresh as they can be."""
+
+    def quota(self, function: Function) -> float:
+        """How many of this function's calls this agent may have claimed."""
+        return math.inf
+
+    def take_turn(self, book: Book, function_id: str) -> Counter[State] | None:
+        """In a transaction: keep other agents from claiming for this function, and give its exact counts."""
+        return None
+
+    async def look(self, work: Callable[[Book], T]) -> T:
+        return await self.database.transact(lambda t: work(Book(t, only_looks=True)), durable=False)
 
     async def transact(self, work: Callable[[Book], T], *, durable: bool = False) -> T:
         """Most changes need not be `durable`: if a power cut undoes one, a call merely runs again."""
 
-        def in_book(transaction: Transaction) -> tuple[T, Book]:
+        def in_book(transaction: Transaction) -> tuple[T, Book, Tallies]:
             result = work(book := Book(transaction))
             book.write()
-            return result, book
+            return result, book, self._tally(book)
 
-        result, book = await self.database.transact(in_book, durable=durable)
+        result, book, tallies = await self.database.transact(in_book, durable=durable)
+        self._count(tallies)
         for move in book.moves.values():
-            self._count(move.old, -1)
-            self._count(move.new, 1)
             for follow in self.followers:
                 follow(move)
         return result
 
-    def _count(self, record: Record | None, sign: int) -> None:
-        if record:
-            self.counts[record.function_id][record.state] += sign
-            self.sizes[record.state] += sign * record.size
+    def _tally(self, book: Book) -> Tallies:
+        """What the book has added and taken away."""
+        changes: Tallies = {}
+        for move in book.moves.values():
+            for record, sign in (move.old, -1), (move.new, 1):
+                if record:
+                    count, size = changes.get(key := (record.function_id, record.state), (0, 0))
+                    changes[key] = count + sign, size + sign * record.size
+        return changes
+
+    def _count(self, tallies: Tallies) -> None:
+        self._add(tallies)
+
+    def _add(self, changes: Tallies) -> None:
+        for (function_id, state), (count, size) in changes.items():
+            self.counts[function_id][state] += count
+            self.sizes[state] += size
+
+
+def tallies_of(rows: Iterable[tuple[str, str, int, int]]) -> Tallies:
+    return {(function_id, State(state)): (int(count), int(size)) for function_id, state, count, size in rows}

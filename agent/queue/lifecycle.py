@@ -60,7 +60,8 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     spooled: bool = False  # its body is in pieces, apart from the request
 
     state: State
-    # Queued: its place in line. Deferred or retrying: the end of the wait. Finished: when.
+    # Queued: its place in line. Running: the end of its lease.
+    # Deferred or retrying: the end of the wait. Finished: when.
     due: float
     tries: int = 0  # since it was accepted or revived
     turn: int = 0  # rises with every claim, so that news of an earlier try is known as such
@@ -74,10 +75,28 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return _OVERHEAD + self.result_size + (0 if self.state is State.SUCCEEDED else self.request_size)
 
 
-def claim(record: Record, now: float) -> Record:
+def claim(record: Record, now: float, lease: float = 0) -> Record:
     if record.state not in AWAITING:
         return record
-    return replace(record, state=State.RUNNING, tries=record.tries + 1, turn=record.turn + 1, started_at=now)
+    return replace(
+        record,
+        state=State.RUNNING,
+        tries=record.tries + 1,
+        turn=record.turn + 1,
+        started_at=now,
+        due=now + lease,
+    )
+
+
+def renew(record: Record, turn: int, until: float) -> Record:
+    if record.state is not State.RUNNING or record.turn != turn:
+        return record
+    return replace(record, due=until)
+
+
+def reclaim(record: Record, now: float) -> Record:
+    """Its agent has stopped renewing the lease."""
+    return give_back(record, record.turn) if record.due <= now else record
 
 
 def give_back(record: Record, turn: int) -> Record:

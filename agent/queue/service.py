@@ -42,17 +42,18 @@ class Queue:
     async def open(self) -> None:
         """Take up what the last run left."""
         await self._ledger.open()
-        await self._for_each([State.RUNNING], None, _give_back)
+        if not self._ledger.lease:
+            await self._for_each([State.RUNNING], None, _give_back)
         await self._nursery.start(self._janitor.run)
 
     def offer(self, functions: Iterable[Function]) -> None:
         """Deliver to exactly these. Calls for any other function wait on disk for its return."""
         wanted = {function.spec.fn.id: function for function in functions}
         for function_id, courier in list(self._couriers.items()):
-            if wanted.get(function_id) is courier.function:
-                courier.refresh()
-            else:
+            if wanted.get(function_id) is not courier.function:
                 self._couriers.pop(function_id).close()
+            elif self._ledger.counts[function_id].total():
+                courier.refresh()
         for function_id in () if self._draining else wanted.keys() - self._couriers.keys():
             self._deleted.discard(function_id)
             courier = Courier(wanted[function_id], self._ledger, self._limits.max_result)
@@ -73,6 +74,14 @@ class Queue:
     async def wait_drained(self) -> None:
         for courier in list(self._at_work):
             await courier.stopped.wait()
+
+    async def refresh(self) -> None:
+        """Learn what other agents have done to the counts."""
+        await self._ledger.refresh()
+
+    def look_again(self, function_id: str, *, check_claims: bool = False) -> None:
+        if courier := self._couriers.get(function_id):
+            courier.refresh(check_claims=check_claims)
 
     # For callers and functions
 
@@ -102,14 +111,14 @@ class Queue:
         await self._ledger.transact(settle, durable=True)  # the function will not say it twice
 
     async def find(self, call_id: str) -> Record | None:
-        return (await self._ledger.transact(lambda book: book.find([call_id]))).get(call_id)
+        return (await self._ledger.look(lambda book: book.find([call_id]))).get(call_id)
 
     async def request(self, call_id: str) -> StoredRequest | None:
-        data = (await self._ledger.transact(lambda book: book.requests([call_id]))).get(call_id)
+        data = (await self._ledger.look(lambda book: book.requests([call_id]))).get(call_id)
         return StoredRequest.decode(data) if data else None
 
     async def result(self, call_id: str) -> Result | None:
-        data = await self._ledger.transact(lambda book: book.result(call_id))
+        data = await self._ledger.look(lambda book: book.result(call_id))
         return Result.decode(data) if data else None
 
     def state_of(self, record: Record) -> State:
@@ -133,7 +142,7 @@ class Queue:
 
     async def records(self, function_id: str, state: State, most: int) -> list[Record]:
         stored = (State.RUNNING, state) if state is State.QUEUED else (state,)
-        found = await self._ledger.transact(
+        found = await self._ledger.look(
             lambda book: [record for each in stored for record in book.line(function_id, each, most)]
         )
         return [record for record in found if self.state_of(record) is state][:most]
@@ -157,6 +166,7 @@ class Queue:
         gone = [function_id for function_id in function_ids if function_id not in self._couriers]
         self._deleted.update(gone)
         bury = partial(lifecycle.bury, now=self._ledger.clock(), problem=_DELETED)
+        await self.refresh()
         count = 0
         # A try that ends meanwhile can move its call to a state that we have passed.
         while any(self._ledger.counts[function_id][state] for function_id in gone for state in UNFINISHED):
@@ -184,6 +194,7 @@ class Queue:
                 action(book, record)
             return len(chosen)
 
+        await self.refresh()
         total = 0
         for state in states:
             for function_id in self.function_ids() if function_ids is None else function_ids:

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import trio
 
@@ -35,6 +35,16 @@ _PRUNE_INTERVAL = 60
 _MOST_SCRAPES = 256
 
 
+class Scrape(NamedTuple):
+    """In the order in which the store takes them."""
+
+    time: float
+    job: str
+    pod: str
+    samples: list[Sample]
+    interval: float
+
+
 @dataclass
 class ScrapeLog:
     """How scraping one function goes."""
@@ -58,6 +68,9 @@ class Sampler:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self.logs: dict[Function, ScrapeLog] = {}
+        # For where agents share replicas, and one scrapes for all.
+        self.may_scrape: Callable[[], bool] = lambda: True
+        self.on_scrape: Callable[[Scrape], None] = lambda scrape: None
         self._registry = registry
         self._store = store
         self._queue_counts = queue_counts
@@ -92,13 +105,13 @@ class Sampler:
             for pod in record.pods - pods:
                 self._store.end(now, job, pod)
             record.pods = pods
-            for member in set(function.pool.members) - record.under_way:
+            for member in set(function.pool.members) - record.under_way if self.may_scrape() else ():
                 record.under_way.add(member)
                 scrapes.start_soon(self._scrape, function, member, settings.scraping, record, interval)
         return interval
 
     def _own_samples(self, function: Function, wanted: Collection[str]) -> Iterator[Sample]:
-        calls = function.meter.calls
+        calls = function.meter.calls + function.meter.calls_elsewhere
         yield Sample(CALLS + "_count", NO_LABELS, sum(calls.counts))
         yield Sample(CALLS + "_sum", NO_LABELS, calls.total)
         for bound, count in calls.buckets() if CALLS + "_bucket" in wanted else ():
@@ -117,9 +130,8 @@ class Sampler:
             if samples is None or member.retired:
                 return
             record.last_success, job = self._clock(), self._registry.name_of(function)
-            if refused := self._store.record(
-                record.last_success, job, member.replica.name, samples, interval
-            ):
+            self.on_scrape(taken := Scrape(record.last_success, job, member.replica.name, samples, interval))
+            if refused := self._store.record(*taken):
                 problem = f"{refused} series are left out, for their number or the size of their labels"
         except ScrapeError as error:
             record.failures[error.reason] += 1

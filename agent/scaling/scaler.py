@@ -33,6 +33,7 @@ from agent.tasks import Alarm, in_slices
 TICK = 1
 _DEPENDENCY_CHECK = 0.05
 _JUST_AFTER = 0.001
+_JUST_NOW = 0.01  # or the call that asks for the decision would be past a timeout of 0
 
 
 @dataclass(eq=False)
@@ -58,6 +59,7 @@ class Scaler:
     def __init__(
         self, registry: Registry, store: SampleStore, clock: Callable[[], float] = time.time
     ) -> None:
+        self.on_wake: Callable[[], None] = lambda: None
         self._registry = registry
         self._store = store
         self._clock = clock
@@ -141,11 +143,12 @@ class Scaler:
         for origin in (name, *self._wake_with_any):
             woken |= with_dependencies(origin, self._rules)
         now = self._clock()
-        wakes = wakefulness(now, woken, self._calls(now, woken) | {name: now})
+        wakes = wakefulness(now, woken, self._calls(now, woken))
         self._news |= wakes
         for each, wake in wakes.items():
             if not ((last := self._subjects[each].decision) and last.woken_by):
                 self._apply(each, now, wake)
+                self.on_wake()
         self._tick_by(TICK)
 
     def _decide_now(self, names: Iterable[str]) -> None:
@@ -160,8 +163,12 @@ class Scaler:
 
     def _calls(self, now: float, names: Iterable[str]) -> dict[str, float]:
         """Pools keep time by trio's clock, and schedules by the wall's."""
-        moment, subjects = trio.current_time(), self._subjects
-        return {name: now - max(0, moment - subjects[name].function.pool.last_activity) for name in names}
+        moment, calls = trio.current_time(), {}
+        for name in names:
+            pool = self._subjects[name].function.pool
+            last = max(pool.last_activity, pool.elsewhere.last_activity)
+            calls[name] = now - (age if (age := moment - last) > _JUST_NOW else 0)
+        return calls
 
     def _decide(self, name: str, now: float, wake: Wake) -> tuple[Decision, History]:
         subject, rules = self._subjects[name], self._rules[name]

@@ -14,7 +14,10 @@ class StorageUnavailable(Exception):
 
 class Transaction(Protocol):
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
-        """Run one statement, with `?` for each parameter. This blocks."""
+        """Run one statement, with `?` for each parameter. This blocks.
+
+        A SELECT may end with FOR UPDATE and SKIP LOCKED, which a database with one writer ignores.
+        """
 
 
 class Database(Protocol):

@@ -22,6 +22,17 @@ STEPS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE pieces (id TEXT, position INTEGER, data BLOB NOT NULL, PRIMARY KEY (id, position))",
         "CREATE TABLE occurrences (trigger_id TEXT PRIMARY KEY, source TEXT NOT NULL, last BIGINT NOT NULL)",
     ),
+    (  # used only where several agents share the database
+        "CREATE TABLE agents (id TEXT PRIMARY KEY, expires DOUBLE PRECISION NOT NULL,"
+        " version BIGINT NOT NULL, document BLOB NOT NULL)",
+        "CREATE TABLE roles (name TEXT PRIMARY KEY, holder TEXT NOT NULL, expires DOUBLE PRECISION NOT NULL)",
+        "CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        "CREATE TABLE tallies (function_id TEXT, state TEXT, slot INTEGER, count BIGINT NOT NULL,"
+        " size BIGINT NOT NULL, PRIMARY KEY (function_id, state, slot))",
+        "CREATE TABLE archives (id TEXT, position INTEGER, used DOUBLE PRECISION NOT NULL,"
+        " data BLOB NOT NULL, PRIMARY KEY (id, position))",
+        "CREATE TABLE samples (at DOUBLE PRECISION PRIMARY KEY, document BLOB NOT NULL)",
+    ),
 )
 
 

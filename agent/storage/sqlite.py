@@ -59,7 +59,7 @@ class SqliteDatabase:
         return job.result
 
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
-        return self._connection.execute(sql, parameters).fetchall()
+        return self._connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
 
     async def run(self) -> None:
         """Commit until closed. Nothing cancels this, as a job's owner could then wait for ever."""

@@ -39,14 +39,14 @@ class Uploads:
         self._root.mkdir(exist_ok=True)
         return tempfile.TemporaryFile(dir=self._root)
 
-    def add(self, archive: IO[bytes]) -> str:
-        """Unpack a gzipped tar, and return the name by which a function can use it."""
+    def add(self, archive: IO[bytes], image: str = "") -> str:
+        """Unpack a gzipped tar, and return the name by which a function can use it, unless it has one."""
         digest = hashlib.sha256()
         archive.seek(0)
         while block := archive.read(1 << 20):
             digest.update(block)
         archive.seek(0)
-        folder = self._root / digest.hexdigest()[:32]
+        folder = self.folder_of(image) or self._root / digest.hexdigest()[:32]
         if not folder.exists():
             with tempfile.TemporaryDirectory(dir=self._root) as scratch:
                 draft = Path(scratch, "draft")

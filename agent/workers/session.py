@@ -19,7 +19,7 @@ from agent.workers.roster import Roster
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
 
-_GOING_AWAY = 1001
+_GOING_AWAY, _TRY_LATER = 1001, 1013
 _LOUD_COMPLAINTS = 5
 _REPORTS_AT_A_TIME = 64
 
@@ -102,6 +102,8 @@ class _Session:
                 raise UserError("This connection is registered already. Open another for each replica.")
             extensions = wire.read_extensions(payload)
             function = self._function = await self._workers.roster.join(wire.read_register(payload))
+        except StorageUnavailable as error:  # a refusal would be final, and after this the worker tries again
+            raise Closed(str(error), _TRY_LATER) from error
         except (UserError, wire.WireError) as error:
             self._complain(f"a worker is refused: {error}")
             response = wire.RegisterResponse(error=str(error))

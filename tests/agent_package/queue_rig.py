@@ -36,7 +36,7 @@ class InlineDatabase:
         self.transactions = 0
 
     def execute(self, sql, parameters=()):
-        return self.connection.execute(sql, parameters).fetchall()
+        return self.connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
 
     async def transact(self, work, *, durable=True):
         await trio.lowlevel.checkpoint()
@@ -86,6 +86,7 @@ class Rig:
     def __init__(self, script=None, epoch=EPOCH, **limits):
         self.script, self.epoch, self.limits = script, epoch, Limits(**limits)
         self.database = InlineDatabase()
+        self.new_ledger = Ledger
         self.runs = []
 
     @asynccontextmanager
@@ -93,7 +94,7 @@ class Rig:
         """Leaving is a crash: nothing gets the chance to write."""
         self.functions = {}
         async with plain_nursery() as self.nursery:
-            self.ledger = Ledger(self.database, lambda: self.epoch + trio.current_time())
+            self.ledger = self.new_ledger(self.database, lambda: self.epoch + trio.current_time())
             self.queue = Queue(self.nursery, self.ledger, self.limits)
             await self.queue.open()
             self.cron = CronTriggers(self.queue, self.ledger, self.limits.cron_catch_up)

@@ -120,7 +120,9 @@ class FunctionApi:
             async with trio.wrap_file(scratch) as archive:
                 async for piece in pieces_of(request.exchange.body):
                     await archive.write(piece)
-                return Upload(await trio.to_thread.run_sync(self._uploads.add, scratch))
+                image = await trio.to_thread.run_sync(self._uploads.add, scratch)
+            await self._catalog.keep_upload(image)
+            return Upload(image)
         except OSError as error:
             raise StorageUnavailable(f"the source cannot be stored: {error.strerror}") from error
 

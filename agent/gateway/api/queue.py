@@ -63,6 +63,7 @@ class QueueApi:
         yield Endpoint("POST", one + "/retry", "Retry one dead letter", self._retry_one, reply=Count)
 
     async def _counts(self, request: ApiRequest) -> Page[QueueView]:
+        await self._queue.refresh()
         views = []
         for function_id in self._queue.function_ids():
             counts, function = self._queue.counts(function_id), self._registry.by_id(function_id)
@@ -73,7 +74,7 @@ class QueueApi:
     async def _list(self, request: ApiRequest) -> Page[CallView]:
         state, limit = _state(request), request.count("limit", default=100, most=1000)
         records: list[Record] = []
-        for function_id in self._function_ids(request):
+        for function_id in await self._function_ids(request):
             if self._queue.counts(function_id)[state]:
                 records += await self._queue.records(function_id, state, limit)
                 records = sorted(records, key=lambda record: record.due)[:limit]
@@ -92,7 +93,7 @@ class QueueApi:
         return details
 
     async def _retry(self, request: ApiRequest) -> Count:
-        function_ids = self._function_ids(request)
+        function_ids = await self._function_ids(request)
         if "function" in request.query:
             self._require_offered(function_ids[0], request.query["function"])
         return Count(await self._queue.revive(list(filter(self._registry.by_id, function_ids))))
@@ -107,7 +108,7 @@ class QueueApi:
         return Count(await self._queue.revive([record.function_id], record.id))
 
     async def _purge(self, request: ApiRequest) -> Count:
-        return Count(await self._queue.purge(self._function_ids(request), _at_rest(_state(request))))
+        return Count(await self._queue.purge(await self._function_ids(request), _at_rest(_state(request))))
 
     async def _purge_one(self, request: ApiRequest) -> Count:
         record = await self._record(request)
@@ -119,7 +120,8 @@ class QueueApi:
             raise NotFound(f"no call has the id {request.parameters['id'][:100]!r}, or it has expired")
         return record
 
-    def _function_ids(self, request: ApiRequest) -> list[str]:
+    async def _function_ids(self, request: ApiRequest) -> list[str]:
+        await self._queue.refresh()
         known = self._queue.function_ids()
         if (name := request.query.get("function")) is None:
             return known

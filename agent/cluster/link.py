@@ -1,0 +1,139 @@
+"""Handing a call to another agent, over HTTP. The call and its answer travel in one header each."""
+
+import base64
+import time
+from typing import Self
+from weakref import WeakSet
+
+import msgspec
+import trio
+from msgspec import Struct
+
+from agent.dispatch.call import (
+    CALLER_CHECK_INTERVAL,
+    Attempt,
+    Call,
+    CallError,
+    Failed,
+    NotDelivered,
+    Unavailable,
+)
+from agent.http.messages import Body, ClientGone, Respond, Response, read_all
+from agent.replicas.web import WebReplica
+from agent.settings import KIB
+from agent.tasks import beside
+from fdk.wire import Headers, find
+
+ENVELOPE = b"Slimfn-Envelope"
+GONE = 410  # the replica that was asked for
+
+
+class _Envelope(Struct):
+    def header(self) -> tuple[bytes, bytes]:
+        return ENVELOPE, base64.b64encode(msgspec.msgpack.encode(self))
+
+    @classmethod
+    def of(cls, headers: Headers) -> Self:
+        return msgspec.msgpack.decode(base64.b64decode(find(headers, ENVELOPE) or b""), type=cls)
+
+
+class CallEnvelope(_Envelope):
+    id: str
+    method: bytes
+    url: bytes
+    path: bytes
+    query: bytes
+    headers: Headers
+    event: str
+    attempt: tuple[int, bool] | None
+    seconds: float
+
+    def call(self, body: Body) -> Call:
+        attempt = Attempt(*self.attempt) if self.attempt else None
+        request = self.method, self.url, self.path, self.query, self.headers
+        return Call(*request, body, event=self.event, attempt=attempt, id=self.id)
+
+
+class AnswerEnvelope(_Envelope):
+    status: int
+    headers: Headers
+
+
+class Link:
+    """To one other agent. It is also the `Instance` of the web replica that keeps its connections."""
+
+    def __init__(self, address: tuple[str, int], secret: str, max_head: int) -> None:
+        self.name = f"{address[0]}:{address[1]}"
+        self.ended = trio.Event()
+        self.ending = "left"
+        self._authorization = (b"Authorization", f"Bearer {secret}".encode())
+        self.workers: WeakSet[RemoteWorker] = WeakSet()
+        self._web = WebReplica(self, address, capacity=0, max_head=max_head)
+        self.keep_house = self._web.keep_house
+
+    def kill(self) -> None:
+        self.ended.set()
+
+    async def send(self, path: str, call: Call, respond: Respond, deadline: float) -> None:
+        attempt = (call.attempt.number, call.attempt.last) if call.attempt else None
+        request = call.method, call.url, call.path, call.query, call.headers
+        envelope = CallEnvelope(call.id, *request, call.event, attempt, deadline - time.time())
+        carrier = Call(b"POST", b"", path.encode(), b"", [self._authorization, envelope.header()], call.body)
+        refusal: CallError | None = None
+
+        async def unwrap(answer: Response) -> None:
+            nonlocal refusal
+            if answer.status == 200:
+                inner = AnswerEnvelope.of(answer.headers)
+                await respond(Response(inner.status, inner.headers, answer.body))
+            else:
+                refusal = await _refusal(answer, repeatable=isinstance(call.body, bytes))
+
+        async def watch() -> None:
+            while not (call.attempt.settled.is_set() if call.attempt else call.caller_gone()):
+                with trio.move_on_after(CALLER_CHECK_INTERVAL):
+                    await self.ended.wait()
+                    raise Failed("it has fallen silent")
+            raise ClientGone
+
+        try:
+            async with beside(watch):
+                await self._web.call(carrier, unwrap, deadline)
+        except NotDelivered:
+            # Nothing listens there. Its workers return with the next beat, if it still says it has them.
+            self._web.lost = trio.Event()
+            for worker in self.workers:
+                worker.lost.set()
+            raise
+        except Failed as error:
+            raise Unavailable(f"the replica's agent, {self.name}, was lost") from error
+        if refusal:
+            raise refusal
+
+
+async def _refusal(answer: Response, *, repeatable: bool) -> CallError:
+    message = msgspec.json.decode(await read_all(answer.body, 64 * KIB), type=dict[str, str])["message"]
+    if answer.status == GONE:
+        return NotDelivered(message) if repeatable else Unavailable(message)
+    return Unavailable(message) if answer.status == 503 else CallError(answer.status, message)
+
+
+class RemoteWorker:
+    """A worker that is connected to another agent, as a replica here."""
+
+    host: str | None = None
+
+    def __init__(self, link: Link, function_id: str, name: str, capacity: int) -> None:
+        self.name = name
+        self.capacity = capacity
+        self.lost = trio.Event()
+        self._link = link
+        link.workers.add(self)
+        self._path = f"/call/{function_id}/{name}"
+
+    async def call(self, call: Call, respond: Respond, deadline: float) -> None:
+        try:
+            await self._link.send(self._path, call, respond, deadline)
+        except NotDelivered:
+            self.lost.set()
+            raise

@@ -1,0 +1,187 @@
+"""The database that several agents share. Each transaction has a thread and a connection to itself."""
+
+import math
+import socket
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, closing, suppress
+from dataclasses import dataclass
+from typing import NoReturn
+
+import psycopg
+import trio
+from psycopg import conninfo, errors
+
+from agent.errors import UserError
+from agent.storage import migrations
+from agent.storage.database import Row, StorageUnavailable, T, Transaction
+
+_CHANNEL = "slimfn"
+
+_CONNECTIONS = 4
+_TRIES = 5
+_PATIENCE = 15
+_REST = 0.5  # after a failure to connect, during which callers are refused at once
+_DEFAULTS = {
+    "application_name": "slimfn",
+    "connect_timeout": "3",
+    "keepalives_idle": "5",
+    "keepalives_interval": "2",
+    "keepalives_count": "3",
+}
+# Another agent's transaction got in the way, and ours will see its outcome when it is run again.
+_CONFLICTS = (errors.DeadlockDetected, errors.SerializationFailure, errors.UniqueViolation)
+_TROUBLES = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
+
+
+class _Connection:
+    """This blocks."""
+
+    def __init__(self, address: str) -> None:
+        self.raw = psycopg.connect(address, autocommit=True, client_encoding="utf8")
+        # An agent that freezes must not keep its locks.
+        self.raw.execute("SET idle_in_transaction_session_timeout = '10s'")
+
+    def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
+        # Text cannot hold NUL here. Nothing that we store has one, so it can only be a key to look for.
+        values = [value.replace("\0", "\ufffd") if isinstance(value, str) else value for value in parameters]
+        cursor = self.raw.execute(sql.replace("?", "%s"), values or None)
+        return cursor.fetchall() if cursor.rownumber is not None else []
+
+    def close(self) -> None:
+        self.raw.close()
+
+    def sever(self) -> None:
+        """From another thread, make a wait for the server end."""
+        with (
+            suppress(OSError, psycopg.Error),
+            socket.fromfd(self.raw.fileno(), 0, socket.SOCK_STREAM) as twin,
+        ):
+            twin.shutdown(socket.SHUT_RDWR)
+
+
+@dataclass
+class _Job:
+    connection: _Connection | None = None
+    committing: bool = False
+
+
+class PostgresDatabase:
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._idle: list[_Connection] = []
+        self._slots = trio.Semaphore(_CONNECTIONS)
+        self._own_threads = trio.CapacityLimiter(math.inf)  # the slots bound them
+        self._trouble = ""
+        self._resting_until = -math.inf
+
+    async def transact(
+        self, work: Callable[[Transaction], T], *, durable: bool = True, patience: float = _PATIENCE
+    ) -> T:
+        """If the connection breaks during the commit, this fails, though the work may be done."""
+        async with self._slots:
+            if trio.current_time() < self._resting_until:
+                raise StorageUnavailable(self._trouble)
+            job = _Job()
+            try:
+                with trio.move_on_after(patience, shield=True):
+                    return await trio.to_thread.run_sync(
+                        self._run, job, work, durable, abandon_on_cancel=True, limiter=self._own_threads
+                    )
+                if job.connection:
+                    job.connection.sever()
+                raise psycopg.OperationalError(f"it did not answer within {patience:g} s")
+            except (*_TROUBLES, *_CONFLICTS) as error:
+                self._trouble = f"the database cannot be used: {_first_line(error)}"
+                if job.connection is None or error.sqlstate is None:
+                    self._resting_until = trio.current_time() + _REST
+                raise StorageUnavailable(self._trouble) from error
+
+    def _run(self, job: _Job, work: Callable[[Transaction], T], durable: bool) -> T:
+        for _ in range(_TRIES - 1):
+            try:
+                return self._try(job, work, durable)
+            except _CONFLICTS:
+                continue
+            except _TROUBLES:
+                # An idle connection may have been closed long ago, as by the server's restart.
+                if job.committing or not (job.connection and job.connection.raw.closed):
+                    raise
+                trio.from_thread.check_cancelled()  # unless it was we who gave up
+        return self._try(job, work, durable)
+
+    def _try(self, job: _Job, work: Callable[[Transaction], T], durable: bool) -> T:
+        job.connection = None
+        try:
+            connection = job.connection = self._idle.pop()
+        except IndexError:
+            connection = job.connection = _Connection(self._address)
+        try:
+            connection.raw.execute(
+                "BEGIN" if durable else "BEGIN; SET LOCAL synchronous_commit = off", prepare=False
+            )
+            result = work(connection)
+            job.committing = True
+            connection.raw.execute("COMMIT", prepare=False)
+        except BaseException:
+            with suppress(psycopg.Error):
+                connection.raw.rollback()
+            raise
+        finally:
+            if not connection.raw.closed:
+                self._idle.append(connection)
+        return result
+
+    async def notify(self, text: str) -> None:
+        await self.transact(lambda t: t.execute("SELECT pg_notify(?, ?)", [_CHANNEL, text]), durable=False)
+
+    async def listen(self, hear: Callable[[str], None]) -> NoReturn:
+        """Pass on each notification. Those sent while we are not connected are lost."""
+        while True:
+            with suppress(*_TROUBLES):
+                connection = await trio.to_thread.run_sync(self._listener, abandon_on_cancel=True)
+                with closing(connection):
+                    while True:
+                        await trio.lowlevel.wait_readable(connection.raw.fileno())
+                        connection.raw.pgconn.consume_input()
+                        while notice := connection.raw.pgconn.notifies():
+                            hear(notice.extra.decode())
+            await trio.sleep(_REST)
+
+    def _listener(self) -> _Connection:
+        connection = _Connection(self._address)
+        connection.execute(f"LISTEN {_CHANNEL}")
+        return connection
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+
+
+@asynccontextmanager
+async def open_postgres(url: str) -> AsyncIterator[PostgresDatabase]:
+    try:
+        given = conninfo.conninfo_to_dict(url)
+    except psycopg.Error:  # its text may quote the password
+        raise UserError("--db is not a URL like postgresql://user:password@host:5432/name") from None
+    with closing(PostgresDatabase(conninfo.make_conninfo("", **_DEFAULTS | given))) as database:
+        try:
+            await database.transact(_migrate, patience=600)
+        except (StorageUnavailable, psycopg.Error) as error:
+            raise UserError(
+                f"{_first_line(error)}. Check --db, and that its user may create tables."
+            ) from error
+        yield database
+
+
+def _migrate(transaction: Transaction) -> None:
+    transaction.execute("SELECT pg_advisory_xact_lock(hashtext('slimfn schema'))")
+    transaction.execute("CREATE TABLE IF NOT EXISTS schema_versions (version INTEGER PRIMARY KEY)")
+    [(version,)] = transaction.execute("SELECT COALESCE(MAX(version), 0) FROM schema_versions")
+    if statements := migrations.statements_after(version, "the database"):
+        for statement in statements:
+            transaction.execute(statement.replace(" BLOB ", " BYTEA "))
+        transaction.execute("INSERT INTO schema_versions VALUES (?)", [len(migrations.STEPS)])
+
+
+def _first_line(error: Exception) -> str:
+    return " ".join(str(error).partition("\n")[0].split())
