@@ -5,8 +5,9 @@
         return {"hello": request.query.get("name", "world")}
 
 `fdk.api` holds that interface, `fdk.testing` calls it, `fdk.server` serves it, and `fdk.agent`
-calls other functions. The modules named in `_OFFICIAL_MODULES` are those of Fn's own Python package,
-at its import paths; they and `fdk.official` load only for code that uses them.
+calls other functions. `fdk.asgi` and `fdk.wsgi`, from `fdk.web`, make a function of a web app.
+The modules named in `_OFFICIAL_MODULES` are those of Fn's own Python package, at its import paths.
+They, `fdk.official` and `fdk.web` load only for code that uses them.
 """
 
 import sys
@@ -49,6 +50,8 @@ if TYPE_CHECKING:
     from fdk import testing as testing
     from fdk.official.launch import handle as handle
     from fdk.official.launch import start as start
+    from fdk.web.asgi import asgi as asgi
+    from fdk.web.wsgi import wsgi as wsgi
 else:
 
     def __getattr__(name: str) -> object:
@@ -59,4 +62,6 @@ else:
             from fdk.official import launch
 
             return getattr(launch, name)
+        if name in ("asgi", "wsgi"):
+            return getattr(__import__(f"fdk.web.{name}", fromlist=[name]), name)
         raise AttributeError(f"module 'fdk' has no attribute {name!r}")

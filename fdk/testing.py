@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Unpack
 from urllib.parse import quote, urlencode
 
 from fdk import wire
-from fdk.api.decorator import loop_of
+from fdk.api.decorator import lifespan_of, loop_of
 from fdk.api.multimap import decode_headers, encode
 from fdk.api.outgoing import Contents, Result, check_options, encode_contents
 from fdk.api.request import DEFAULT_TIMEOUT, BodyStream, Request
@@ -81,6 +81,17 @@ class _Recorder:
 
 
 async def _call(handler: "Handler", request: Request, scheduler: Scheduler) -> Result:
+    if (lifespan := lifespan_of(handler)) is None:
+        return await _record(handler, request, scheduler)
+    await scheduler.start_loop()
+    await lifespan.start()
+    try:
+        return await _record(handler, request, scheduler)
+    finally:
+        await lifespan.stop()
+
+
+async def _record(handler: "Handler", request: Request, scheduler: Scheduler) -> Result:
     recorder = _Recorder()
     if whole := await isolated(invoke(handler, request, recorder, scheduler)):
         await recorder.start_stream(whole)

@@ -1,7 +1,6 @@
 """deploy/compose.yaml, on the real engine."""
 
 import os
-import shutil
 import subprocess
 import tomllib
 from contextlib import suppress
@@ -13,7 +12,6 @@ from integration.harness import (
     REPOSITORY,
     WEB_SERVER,
     free_port,
-    peers,
     require_command,
     run_slimfn,
     unique,
@@ -23,13 +21,10 @@ from integration.harness import (
 
 
 def offline_base(engine, folder):
-    """The engine may have no network, so this image brings the wheels that the Dockerfile installs."""
+    """An image with the wheels that the Dockerfile installs."""
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
-    version = ["python3", "-c", "import sys; print(*sys.version_info[:2], sep='.')"]
-    python = engine.client.containers.run(engine.base_image, version, remove=True).decode().strip()
-    shutil.copytree(peers.wheels(*needs, python=python), folder / "wheels")
-    return engine.build(folder, "COPY wheels /wheels", "ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels")
+    return engine.offline_base(folder, *needs)
 
 
 @pytest.mark.timeout(400)

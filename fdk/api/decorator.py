@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from typing import Any, Literal, TypeVar, overload
 
     from fdk.api.request import Request
+    from fdk.web.lifespan import Lifespan
 
     Handler = Callable[[Request], Any]
     HandlerT = TypeVar("HandlerT", bound=Handler)
@@ -48,3 +49,8 @@ def loop_of(candidate: object) -> str | None:
     except AttributeError:
         return None
     return loop
+
+
+def lifespan_of(handler: object) -> Lifespan | None:
+    """What must start before this handler's first call and stop after its last, if it is from `fdk.asgi`."""
+    return vars(handler).get("_fdk_lifespan") if loop_of(handler) else None

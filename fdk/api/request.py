@@ -46,6 +46,10 @@ class BodyStream:
             return piece
         raise StopAsyncIteration
 
+    async def wait_for_hang_up(self) -> bool:
+        """After the last piece: True once the sender has closed its connection, False if we cannot tell."""
+        return False
+
 
 class Request:
     """One call. The server builds it; in tests, `fdk.testing` does."""
@@ -98,7 +102,7 @@ class Request:
     @property
     def path(self) -> str:
         """What follows the function's name or trigger: it starts with "/" and is still percent-encoded."""
-        return self._platform(wire.PATH) or _host_and_path(self._platform(wire.URL))[1] or "/"
+        return self._platform(wire.PATH) or host_and_path(self._platform(wire.URL))[1] or "/"
 
     @property
     def query_string(self) -> str:
@@ -141,7 +145,7 @@ class Request:
     def headers(self) -> Headers:
         """The caller's headers, and none of the platform's."""
         own = self._split_headers()[0]
-        host = _host_and_path(self.url)[0]
+        host = host_and_path(self.url)[0]
         if host and wire.find(own, b"Host") is None:
             own.insert(0, (b"Host", encode(host)))
         return decode_headers(own)
@@ -214,7 +218,7 @@ class Request:
         return own, platform
 
 
-def _host_and_path(url: str) -> tuple[str, str]:
+def host_and_path(url: str) -> tuple[str, str]:
     url = url.partition("?")[0]
     if url.startswith("/"):
         return "", url

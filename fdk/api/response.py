@@ -16,6 +16,8 @@ class Response:
     To repeat a header, give pairs, or a list as its value. `headers` is kept as a list of pairs.
     """
 
+    guesses_type = True  # from the body, if the headers have no Content-Type
+
     def __init__(self, body: object = None, status: int = 200, headers: HeadersLike | None = None) -> None:
         self.body = body
         self.status = status

@@ -136,6 +136,12 @@ class _Body(BodyStream):
             raise StopAsyncIteration
         return piece
 
+    async def wait_for_hang_up(self) -> bool:
+        await self._scheduler.wait_readable(self._socket)
+        with suppress(ConnectionError):
+            return not self._socket.recv(1, socket.MSG_PEEK)
+        return True
+
     async def revoke(self) -> None:
         """Take the socket back from any thread or task that outlives the handler."""
         self._revoked = True

@@ -7,7 +7,7 @@ import sys
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 
-from fdk.api.decorator import loop_of
+from fdk.api.decorator import lifespan_of, loop_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ class Function:
         loop = loop_of(target)
         self.is_official = loop is None
         self.loop = loop or "asyncio"
+        self.lifespan = lifespan_of(target)
         flags = getattr(getattr(target, "__code__", None), "co_flags", 0)
         self.is_async = bool(flags & _ASYNC_CODE_FLAGS)
         self.handler: Handler = target
@@ -95,6 +96,8 @@ def _default_name(module: ModuleType, file: str) -> str:
     if not candidates and hasattr(module, "handler"):
         return "handler"
     candidates = candidates or marked  # those imported from elsewhere come last
+    if not candidates and callable(vars(module).get("app")):
+        raise LoadError(f"{file} has no handler; for its app, add `main = fdk.asgi(app)`, or `fdk.wsgi(app)`")
     if not candidates:
         raise LoadError(f"{file} has no handler; mark a function with @fdk.function, or name one `handler`")
     if len(candidates) > 1:

@@ -11,6 +11,7 @@ from fdk.server import logs
 from fdk.server.listener import Listener, ListenError, extensions_enabled
 from fdk.server.loader import Function, LoadError
 from fdk.server.output import Output
+from fdk.server.scheduler import run_on_asyncio
 from fdk.server.service import Service
 
 TYPE_CHECKING = False
@@ -48,6 +49,7 @@ class _Process:
         self._extended = extensions_enabled()
         self._output = Output(tag_lines=self._extended)
         self._service: Service | None = None
+        self._owes_shutdown = False
         logs.set_up(lines_are_tagged=self._extended)
         for number in _SIGNALS:
             signal.signal(number, self._on_signal)
@@ -62,8 +64,13 @@ class _Process:
             self._exit(1)
         self._output.end_call()  # what the import printed goes out now
         self._service = Service(function, self._output, handshake=self._extended)
+        lifespan = function.lifespan if isinstance(function, Function) else None
+        self._owes_shutdown = lifespan is not None
         try:
             self._service.run(self._listener.socket)
+            if lifespan:
+                self._owes_shutdown = False
+                run_on_asyncio(lifespan.stop)
         except BaseException as error:
             sys.excepthook(type(error), error, error.__traceback__)
             self._exit(1)
@@ -72,6 +79,9 @@ class _Process:
     def _on_signal(self, number: int, frame: object) -> None:
         if number == signal.SIGTERM and self._service and self._service.is_busy:
             self._service.stop_after_request()
+        elif self._owes_shutdown and self._service and not self._service.is_busy:
+            self._owes_shutdown = False  # so a second signal ends the process at once
+            self._service.stop_waiting()
         else:
             self._exit(0)
 
@@ -96,6 +106,8 @@ class _Process:
 def _load(load: Callable[[], Callable[..., Any]]) -> Function | LoadError:
     try:
         function = Function(load())
+        if function.lifespan:
+            run_on_asyncio(function.lifespan.start)
     except LoadError as error:
         print(f"fdk: {error}", file=sys.stderr)
         return error

@@ -110,7 +110,7 @@ def _encode_head(
     declared = wire.find(headers, b"Content-Length")
     if declared is not None:
         headers = [header for header in headers if header[0].lower() != b"content-length"]
-    if content_type and wire.find(headers, b"Content-Type") is None:
+    if content_type and response.guesses_type and wire.find(headers, b"Content-Type") is None:
         headers.append((b"Content-Type", content_type))
 
     if request.is_http:

@@ -18,7 +18,7 @@ from functools import cache
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from asyncio import AbstractEventLoop
+    from asyncio import AbstractEventLoop, Task
     from collections.abc import Callable, Coroutine, Generator
     from socket import socket
     from typing import Any, TypeVar
@@ -30,6 +30,7 @@ class Scheduler:
     def __init__(self, library: str, *, has_loop: bool = False) -> None:
         self.has_loop = has_loop
         self._library = library
+        self._task: Task[Any] | None = None
 
     def run(self, main: Coroutine[Any, Any, T]) -> T:
         try:
@@ -47,11 +48,17 @@ class Scheduler:
             return trio.run(resume)
         loop = _asyncio_loop()
         task = loop.create_task(resume())
+        self._task = task
         while not task.done():
             # asyncio lets sys.exit() in any task stop the loop, besides failing that task.
             with suppress(SystemExit):
                 loop.run_until_complete(task)
         return task.result()
+
+    def cancel_soon(self, unless: Callable[[], bool]) -> None:
+        """From a signal handler, cancel what `run` runs on asyncio. `unless` is asked between its steps."""
+        if task := self._task:
+            task.get_loop().call_soon_threadsafe(lambda: unless() or task.cancel())
 
     async def start_loop(self) -> None:
         """Go on inside an event loop."""
@@ -87,6 +94,17 @@ class Scheduler:
             await __import__(self._library).sleep(seconds)
         else:
             time.sleep(seconds)  # noqa: ASYNC251 - there is no loop to hold up
+
+
+def run_on_asyncio(step: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Run something before or after the server, on the loop that calls run on."""
+    scheduler = Scheduler("asyncio")
+
+    async def main() -> None:
+        await scheduler.start_loop()
+        await step()
+
+    scheduler.run(main())
 
 
 @types.coroutine

@@ -32,10 +32,19 @@ class Service:
         self._scheduler = Scheduler(function.loop if isinstance(function, Function) else "asyncio")
 
     def run(self, listener: socket) -> None:
-        self._scheduler.run(self._accept(listener))
+        try:
+            self._scheduler.run(self._accept(listener))
+        except BaseException as error:
+            if not (self._stopping and type(error).__name__ == "CancelledError"):  # asyncio may be unloaded
+                raise
 
     def stop_after_request(self) -> None:
         self._stopping = True
+
+    def stop_waiting(self) -> None:
+        """Make `run` return, though no request comes. Only for a function that runs on asyncio."""
+        self._stopping = True
+        self._scheduler.cancel_soon(unless=lambda: self.is_busy)
 
     async def _accept(self, listener: socket) -> None:
         if isinstance(self._function, Function) and self._function.is_async:

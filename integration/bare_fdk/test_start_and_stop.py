@@ -83,7 +83,8 @@ def test_a_sync_function_imports_nothing_that_it_does_not_use(start):
     loaded = (
         server.call("request.query['x'] and ' '.join(sys.modules)", headers=GATEWAY).body.decode().split()
     )
-    assert {"asyncio", "trio", "logging", "json", "datetime", "fdk.context", "agent"} & set(loaded) == set()
+    unused = {"asyncio", "trio", "logging", "json", "datetime", "fdk.context", "fdk.web", "agent"}
+    assert unused & set(loaded) == set()
 
 
 def test_the_handshake_is_offered_only_when_asked_for(start):

@@ -2,11 +2,13 @@
 
 import ctypes
 import os
+import shutil
 from contextlib import contextmanager
 
 import docker
 
 from integration.harness.folders import unique
+from integration.harness.peers import wheels
 from integration.harness.requirements import unavailable
 
 
@@ -31,6 +33,13 @@ class Engine:
         self.client.images.build(path=str(folder), tag=tag, forcerm=True)
         self._built.append(tag)
         return tag
+
+    def offline_base(self, folder, *requirements):
+        """The engine may have no network, so this base image brings the wheels that pip will ask for."""
+        version = ["python3", "-c", "import sys; print(*sys.version_info[:2], sep='.')"]
+        python = self.client.containers.run(self.base_image, version, remove=True).decode().strip()
+        shutil.copytree(wheels(*requirements, python=python), folder / "wheels")
+        return self.build(folder, "COPY wheels /wheels", "ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels")
 
     @contextmanager
     def network(self):

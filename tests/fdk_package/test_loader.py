@@ -34,6 +34,8 @@ def write(tmp_path, monkeypatch):
         (ONE + "alias = one", None, "one"),
         (ONE + "from unittest.mock import Mock\nanything = Mock()", None, "one"),
         (ONE + TWO, "two", "two"),
+        (OFFICIAL + "import fdk\nmain = fdk.wsgi(print)", None, "serve_app"),
+        (OFFICIAL + "import fdk\nmain = fdk.asgi(print)", None, "serve_app"),
         (OFFICIAL, None, "handler"),
         (ONE + "from sibling import two", None, "one"),
         (OFFICIAL + "from sibling import two", None, "handler"),
@@ -52,6 +54,7 @@ def test_the_handler_is_found(write, source, name, chosen):
         (ONE + TWO, None, r"several functions \(one, two\); name one"),
         (ONE, "uno", "no handler named 'uno'; its functions are: one"),
         ("handler = 3", None, "must be callable"),
+        ("app = print", None, r"add `main = fdk.asgi\(app\)`"),
         ("def handler(request): pass", None, "it needs @fdk.function"),
     ],
 )
