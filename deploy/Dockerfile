@@ -3,7 +3,7 @@
 ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE}
 
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md LICENSE /src/
 COPY agent /src/agent
 COPY fdk /src/fdk
 COPY slimfaas_client /src/slimfaas_client
