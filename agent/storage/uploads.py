@@ -88,12 +88,12 @@ class Uploads:
 
 
 class _BoundedHeader(tarfile.TarInfo):
-    @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> "_BoundedHeader":
-        header = super().frombuf(buf, encoding, errors)
-        if header.size < 0 or (not header.isfile() and header.size > _MAX_HEADER):
+    # tarfile's hook for subclasses. Newer releases do not go through the public `frombuf`.
+    def _proc_member(self, tar: tarfile.TarFile) -> tarfile.TarInfo:
+        if self.size < 0 or (not self.isfile() and self.size > _MAX_HEADER):
             raise tarfile.ReadError("a header is too large")  # tarfile would read it into memory
-        return header
+        entry: tarfile.TarInfo = super()._proc_member(tar)  # type: ignore[misc]
+        return entry
 
 
 def _extract(tar: tarfile.TarFile, entry: tarfile.TarInfo, folder: Path) -> None:
