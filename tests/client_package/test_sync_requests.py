@@ -136,7 +136,7 @@ async def test_a_truncated_body_raises(cut):
             await peer.send(frame(REQUEST_CHUNK, "s", b"abc", length=9), frame(REQUEST_END, "s"))
             assert await peer.next_frame() == (CANCEL, "s", b"")
         await done.wait()
-    assert outcome[0].startswith("the request body is incomplete")
+    assert outcome[0].startswith("the body is incomplete")
 
 
 @on_both_loops
