@@ -85,6 +85,13 @@ def test_a_body_of_many_pieces_is_whole(agent, name):
 
 
 @both
+def test_a_large_body_that_the_app_does_not_read_costs_no_replica(agent, name):
+    before = pid(agent, name)
+    assert agent.call(name, content=bytes(8 << 20)).json()["pid"] == before
+    assert pid(agent, name) == before
+
+
+@both
 def test_head_gives_the_length_that_get_would_and_ends_an_endless_stream(agent, name):
     whole = agent.call(name, "GET")
     assert agent.call(name, "HEAD").headers["Content-Length"] == str(len(whole.content))
