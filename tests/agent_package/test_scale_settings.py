@@ -53,7 +53,7 @@ def test_json_text_and_plain_values_are_read_alike():
     ("value", "words"),
     [
         ("{", "truncated"),
-        ("[" * 100_000, "recursion"),
+        ("[" * 100_000, "while deserializing"),  # the rest of the wording varies with the Python
         ("[]", "expected a mapping"),
         ({"ReplicaMax": 0}, ">= 1 at ReplicaMax"),
         ({"ScrapeIntervalMilliseconds": 5}, ">= 1000 at ScrapeIntervalMilliseconds"),
