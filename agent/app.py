@@ -14,6 +14,8 @@ from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.gateway.access import Access, is_loopback
 from agent.gateway.routes import Routes
+from agent.http.certificates import load_identity
+from agent.http.proxies import behind
 from agent.http.server import Server, listen
 from agent.http.side_doors import open_side_doors
 from agent.log import announce, log
@@ -44,6 +46,8 @@ async def serve(settings: Settings) -> None:
         raise UserError(
             f"--no-auth would let anyone who can reach {settings.host} run code here. Use the token."
         )
+    identity = load_identity(settings.tls_cert, settings.tls_key)
+    tls, scheme = (identity.context, "https") if identity else (None, "http")
     specs = discover(settings.paths, limits.max_config_file, log.warning)
     process.allow_many_files()
     async with AsyncExitStack() as stack:
@@ -51,7 +55,7 @@ async def serve(settings: Settings) -> None:
         worker_listeners = await _listen_for_workers(settings)
         for listener in listeners + worker_listeners:
             stack.callback(listener.socket.close)
-        url, worker_url = (local_url(settings.host, each) for each in (listeners, worker_listeners))
+        url, worker_url = (local_url(settings.host, each, scheme) for each in (listeners, worker_listeners))
         data = stack.enter_context(claim(settings.data_dir))
         cluster = (
             await stack.enter_async_context(open_cluster(settings.db, settings, data))
@@ -115,10 +119,10 @@ async def serve(settings: Settings) -> None:
             cluster=cluster,
             uses_containers=replicas.uses_containers,
         )
-        server = Server(routes.public(), limits)
+        server = Server(behind(settings.trusted_proxies, routes.public()), limits, tls)
         # This one outlasts the drain, since a running call may need another function to finish.
         services.start_soon(doors.serve, Server(routes.for_replicas(), limits))
-        worker_server = Server(routes.for_workers(), limits)
+        worker_server = Server(behind(settings.trusted_proxies, routes.for_workers()), limits, tls)
         if worker_listeners:
             services.start_soon(worker_server.run, worker_listeners)
         if cluster and isinstance(catalog, SharedCatalog):
@@ -143,7 +147,7 @@ async def serve(settings: Settings) -> None:
             logbook.end()
 
         process.collect_garbage_less()
-        stack.enter_context(data.advertising(url))
+        stack.enter_context(data.advertising(url, identity.certificate if identity else None))
         for line in banner(url, worker_url, registry, replicas.uses_containers):
             announce(line)
         async with process.draining_on(signals, drain, limits.drain_timeout):

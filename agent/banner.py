@@ -10,13 +10,13 @@ from agent.functions.spec import FunctionSpec
 from agent.registry import Registry
 
 
-def local_url(host: str, listeners: list[trio.SocketListener]) -> str:
+def local_url(host: str, listeners: list[trio.SocketListener], scheme: str = "http") -> str:
     """Their address for a client on this machine, if there are any."""
     if not listeners:
         return ""
     port = listeners[0].socket.getsockname()[1]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 def banner(

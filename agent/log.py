@@ -1,18 +1,22 @@
 """The agent's output: one line a record, written by a thread so that a full pipe stalls no call."""
 
+import json
 import logging
+import os
 import queue
 import re
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from typing import TextIO
 
 log = logging.getLogger("slimfn")
 
 _BACKLOG_CHARACTERS = 8 * 1024 * 1024
-_UNPRINTABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_UNPRINTABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_DIM, _RED, _YELLOW, _CYAN = 2, 31, 33, 36
 
 
 def about(function: str, call_id: str | None = None) -> dict[str, str | None]:
@@ -31,20 +35,55 @@ def printable(text: str) -> str:
 
 
 class LineFormatter(logging.Formatter):
+    """For people. Only our own prefix is coloured, so what a function prints cannot pass for it."""
+
+    def __init__(self, *, colour: bool = False) -> None:
+        super().__init__()
+        self._colour = colour
+
     def format(self, record: logging.LogRecord) -> str:
+        message = printable(record.getMessage())
         if getattr(record, "plain", False):
-            return printable(record.getMessage())
-        parts = [time.strftime("%H:%M:%S", time.localtime(record.created))]
+            return message
+        parts = [self._paint(time.strftime("%H:%M:%S", time.localtime(record.created)), _DIM)]
         if record.levelno >= logging.WARNING:
-            parts.append(record.levelname.lower() + ":")
+            colour = _RED if record.levelno >= logging.ERROR else _YELLOW
+            parts.append(self._paint(record.levelname.lower() + ":", colour))
         if function := getattr(record, "function", None):
             call_id = getattr(record, "call_id", None)
-            parts.append(f"[{function} {call_id}]" if call_id else f"[{function}]")
-        parts.append(record.getMessage())
-        lines = [" ".join(parts)]
+            parts.append(
+                self._paint(printable(f"[{function} {call_id}]" if call_id else f"[{function}]"), _CYAN)
+            )
+        lines = [" ".join([*parts, message])]
         if record.exc_info:
-            lines += ["    " + line for line in self.formatException(record.exc_info).split("\n")]
-        return "\n".join(map(printable, lines))
+            lines += ["    " + printable(line) for line in self.formatException(record.exc_info).split("\n")]
+        return "\n".join(lines)
+
+    def _paint(self, text: str, code: int) -> str:
+        return f"\x1b[{code}m{text}\x1b[0m" if self._colour else text
+
+
+class JsonFormatter(logging.Formatter):
+    """For collectors. Each line is ASCII, so no reader can find a line break within it."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields = {
+            "time": moment.replace("+00:00", "Z"),
+            "level": record.levelname.lower(),
+            "function": getattr(record, "function", None),
+            "call_id": getattr(record, "call_id", None),
+            "message": record.getMessage(),
+            "exception": self.formatException(record.exc_info) if record.exc_info else None,
+        }
+        # Strict parsers refuse the lone surrogates that stand for a file name's undecodable bytes.
+        return json.dumps(
+            {
+                name: text.encode(errors="backslashreplace").decode()
+                for name, text in fields.items()
+                if text is not None
+            }
+        )
 
 
 class BackgroundWriter(logging.Handler):
@@ -65,7 +104,9 @@ class BackgroundWriter(logging.Handler):
             return
         line = self.format(record) + "\n"
         if self._dropped:
-            line = f"({self._dropped} lines were dropped: the output was not read in time)\n{line}"
+            message = f"({self._dropped} lines were dropped: the output was not read in time)"
+            notice = logging.LogRecord(log.name, logging.WARNING, "", 0, message, None, None)
+            line = f"{self.format(notice)}\n{line}"
             self._dropped = 0
         self._queued += len(line)
         self._lines.put(line)
@@ -89,17 +130,21 @@ class BackgroundWriter(logging.Handler):
 
 
 @contextmanager
-def logging_to(descriptor: int, level: str) -> Iterator[None]:
+def logging_to(descriptor: int, level: str, log_format: str = "text") -> Iterator[None]:
     # A stream of our own: a thread that is stuck in sys.stdout would abort the interpreter's exit.
     stream = open(descriptor, "w", encoding="utf-8", closefd=False)  # noqa: SIM115
     handler = BackgroundWriter(stream)
-    handler.setFormatter(LineFormatter())
+    colour = stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    handler.setFormatter(JsonFormatter() if log_format == "json" else LineFormatter(colour=colour))
     threshold = logging.getLevelNamesMapping()[level.upper()]
     handler.addFilter(lambda record: record.levelno >= threshold or getattr(record, "plain", False))
     log.setLevel(min(threshold, logging.INFO))
-    log.addHandler(handler)
+    # On the root, or libraries would write their warnings to stderr: raw, and from the event loop.
+    logging.root.addHandler(handler)
+    logging.captureWarnings(True)
     try:
         yield
     finally:
-        log.removeHandler(handler)
+        logging.captureWarnings(False)
+        logging.root.removeHandler(handler)
         handler.close()

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 
 KIB = 1024
@@ -10,6 +11,8 @@ MIB = 1024 * KIB
 DEFAULT_WS_PORT = 5003
 DEFAULT_PEER_PORT = 5004
 DEFAULT_BASE_IMAGE = "python:3.12-slim"
+
+Network = IPv4Network | IPv6Network
 
 
 def default_data_dir() -> Path:
@@ -63,6 +66,9 @@ class Settings:
     worker_token: str | None = field(default=None, repr=False)
     no_auth: bool = False
     public_url: str | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    trusted_proxies: tuple[Network, ...] = ()
     cors_origins: tuple[str, ...] = ()
     scrape_interval: float = 5
     watch: bool = False

@@ -3,7 +3,7 @@
     total = fdk.agent.call("prices", json={"items": items}).json()
     fdk.agent.enqueue("mailer", "/receipt", json=order)
 
-These block. From an async handler, run them in a thread.
+They carry on the running call's trace. They block. From an async handler, run them in a thread.
 """
 
 import http.client
@@ -15,6 +15,7 @@ from typing import Unpack
 from urllib.parse import quote, urlsplit
 
 from fdk import wire
+from fdk.api import current
 from fdk.api.multimap import decode_headers, encode
 from fdk.api.outgoing import Contents, Result, check_options, encode_contents
 
@@ -72,6 +73,8 @@ def _send(
 ) -> Result:
     check_options(options, Options)
     method, path, headers, body = encode_contents(path, options)
+    if wire.find(headers, b"traceparent") is None:
+        headers += [(encode(name), encode(value)) for name, value in current.trace_headers()]
     if token := os.environ.get(wire.TOKEN_VARIABLE):
         headers.append((b"Authorization", encode(f"Bearer {token}")))
     if body is not None and not isinstance(body, bytes):

@@ -18,22 +18,13 @@ from integration.harness import (
     write_function,
     write_raw_server,
 )
+from integration.harness.workers import bridge, wait_until_bridged
 
 SETTINGS = slimfaas(
     SubscribeEvents="news",
     PathsStartWithVisibility="Private:/admin",
     Configuration={"DefaultAsync": {"TimeoutRetries": [0.01]}},
 )
-
-
-def bridge(url, *arguments, env=None):
-    program = Program(env=env)
-    program.command = [SLIMFN, "bridge", url, "--data-dir", program.scratch / "data", *arguments]
-    return program
-
-
-def wait_until_bridged(agent, name, count=1):
-    wait_until(lambda: agent.http.get(f"/status-function/{name}").json().get("NumberReady") == count, name)
 
 
 @pytest.fixture(scope="module")

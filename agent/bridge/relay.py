@@ -29,10 +29,11 @@ from agent.ids import new_id
 from agent.log import about, log
 from agent.queue.events import broadcast
 from agent.tasks import beside
-from fdk.wire import CALL_ID, end_to_end, find
+from fdk.wire import CALL_ID, SCHEME, end_to_end, find
 from slimfaas_client import AsyncRequest, PublishEvent, SlimFaasClient, SlimFaasStreamError, SyncRequest, wire
 
 _ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
+_NOT_THE_CALLERS = (b"host", b"expect", b"fn-call-id", b"fn-deadline", b"fn-slim-event", b"fn-slim-scheme")
 
 
 @dataclass
@@ -133,7 +134,8 @@ class Relay:
         except wire.WireError as error:
             raise ClientFault(400, str(error)) from error
         path, query = b"/" + _escaped(request.path), _escaped(request.query.removeprefix("?"))
-        origin = b"http://" + (find(headers, b"host") or b"localhost")
+        scheme = b"https://" if find(headers, SCHEME) == b"https" else b"http://"
+        origin = scheme + (find(headers, b"host") or b"localhost")
         url = b"%b/function/%b%b" % (
             origin,
             self._function.spec.fn.name.encode(),
@@ -145,7 +147,7 @@ class Relay:
             url=url + (b"?" + query if query else b""),
             path=path,
             query=query,
-            headers=without(headers, b"host", b"expect", b"fn-call-id", b"fn-deadline", b"fn-slim-event"),
+            headers=without(headers, *_NOT_THE_CALLERS),
             body=body,
             id=given_id if _ID.fullmatch(given_id) else new_id(),
         )

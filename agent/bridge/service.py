@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from ssl import SSLContext
 
 from agent import process
 from agent.bridge.relay import Relay
@@ -41,6 +42,7 @@ class Gateway:
     url: str
     token: str | None = field(repr=False)
     capacity: int | None
+    tls: SSLContext | None = None
 
 
 async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: Settings) -> None:
@@ -114,6 +116,7 @@ def _client(gateway: Gateway, spec: FunctionSpec, settings: Settings) -> SlimFaa
             gateway.url,
             config,
             token=gateway.token,
+            ssl_context=gateway.tls,
             drain_timeout=settings.limits.drain_timeout,
             cancel_grace=MAX_TIMEOUT,  # cancelling a running call would cost its replica
         )

@@ -1,12 +1,11 @@
 """`slimfn bridge`."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
 import click
 
-from agent.cli.options import data_dir_option, header_safe, hosting_options, option
+from agent.cli.options import data_dir_option, header_safe, hosting_options, option, tls_ca_option
 from agent.errors import UserError
 from agent.settings import Limits, Settings
 
@@ -16,6 +15,7 @@ from agent.settings import Limits, Settings
 @click.argument("paths", nargs=-1, type=click.Path(path_type=Path), metavar="[PATH]...")
 @option("--image", "images", multiple=True, metavar="[NAME=]IMAGE", help="An Fn image to run.")
 @option("--token", envvar="SLIMFN_WORKER_TOKEN", callback=header_safe, help="The gateway's worker token.")
+@tls_ca_option
 @option(
     "--capacity",
     type=click.IntRange(1, 100_000),
@@ -36,9 +36,11 @@ def bridge(
     url: str,
     images: tuple[str, ...],
     token: str | None,
+    tls_ca: Path | None,
     capacity: int | None,
     drain_timeout: float,
     log_level: str,
+    log_format: str,
     **values: Any,
 ) -> None:
     """Run functions here, as workers of the SlimFaas or slimfn at URL.
@@ -54,20 +56,25 @@ def bridge(
     import trio
 
     from agent.bridge.service import Gateway, run_bridge
+    from agent.cli.reporting import reporting
+    from agent.cli.tls import trusting
     from agent.functions.discovery import discover
     from agent.functions.funcfile import image_function
-    from agent.log import log, logging_to
+    from agent.log import log
 
     settings = Settings(limits=Limits(drain_timeout=drain_timeout), **values)
     if not (settings.paths or images):
         raise click.UsageError("Give a PATH or an --image.")
-    with logging_to(sys.stdout.fileno(), log_level):
+    with reporting("slimfn-bridge", log_level, log_format):
+        if tls_ca and not url.lower().startswith("wss://"):
+            raise UserError("--tls-ca has no effect without TLS. Give a wss:// URL.")
+        gateway = Gateway(url, token, capacity, trusting(tls_ca) if tls_ca else None)
         specs = discover(settings.paths, settings.limits.max_config_file, log.warning)
         specs += [image_function(*_name_and_image(given)) for given in images]
         names = [spec.fn.name for spec in specs]
         for name in filter(lambda name: names.count(name) > 1, names):
             raise UserError(f"two functions would be registered as {name!r}. Rename one.")
-        trio.run(run_bridge, Gateway(url, token, capacity), specs, settings)
+        trio.run(run_bridge, gateway, specs, settings)
 
 
 def _name_and_image(given: str) -> tuple[str, str]:

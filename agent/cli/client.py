@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import ssl
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -10,9 +11,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
+from agent.cli.tls import SharedSocket, trusting
 from agent.errors import UserError
+from agent.http.certificates import pinned_to
 from agent.settings import Settings
-from agent.storage.folder import TOKEN_FILE, URL_FILE
+from agent.storage.folder import CERTIFICATE_FILE, TOKEN_FILE, URL_FILE
 
 _DEFAULT_URL = f"http://{Settings.host}:{Settings.port}"
 _CONNECT_TIMEOUT = 10
@@ -40,14 +43,19 @@ class Payload:
 class AgentClient:
     url: str
     token: str | None
+    authority: Path | None = None
+    certificate: str | None = None  # the local agent's own
 
     @classmethod
-    def find(cls, url: str | None, token: str | None, data_dir: Path) -> "AgentClient":
+    def find(
+        cls, url: str | None, token: str | None, data_dir: Path, authority: Path | None = None
+    ) -> "AgentClient":
         """The token in the data folder is sent to that folder's agent, and to no other."""
         local_url = _read(data_dir / URL_FILE)
         if local_url and (url or local_url).replace("//localhost:", "//127.0.0.1:") == local_url:
-            return cls(local_url, token or _read(data_dir / TOKEN_FILE))
-        return cls(url or _DEFAULT_URL, token)
+            token = token or _read(data_dir / TOKEN_FILE)
+            return cls(local_url, token, authority, _read(data_dir / CERTIFICATE_FILE))
+        return cls(url or _DEFAULT_URL, token, authority)
 
     @property
     def is_local(self) -> bool:
@@ -113,15 +121,34 @@ class AgentClient:
     def _connect(self, patience: float | None) -> http.client.HTTPConnection:
         try:
             address = urlsplit(self.url)
-            kind = http.client.HTTPSConnection if address.scheme == "https" else http.client.HTTPConnection
-            connection = kind(address.netloc, timeout=min(patience or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT))
+            timeout = min(patience or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT)
+            connection = (
+                http.client.HTTPSConnection(address.netloc, timeout=timeout, context=self._tls())
+                if address.scheme == "https"
+                else http.client.HTTPConnection(address.netloc, timeout=timeout)
+            )
             connection.connect()
+        except ssl.SSLCertVerificationError as error:
+            problem = f"the certificate of {self.url} is not trusted ({error.verify_message.rstrip('.')})"
+            advice = "Use a name that it covers, and give its authority with --tls-ca if that is your own."
+            raise UserError(f"{problem}. {advice}") from error
+        except ssl.SSLError as error:
+            advice = "If the agent has no --tls-cert, use http://."
+            raise UserError(f"no TLS with {self.url} ({error.reason or error}). {advice}") from error
         except (OSError, ValueError, OverflowError, http.client.InvalidURL) as error:
             reason = getattr(error, "strerror", None) or error
             advice = "Start one with `slimfn serve`, or give --url."
             raise UserError(f"cannot reach an agent at {self.url} ({reason}). {advice}") from error
-        connection.sock.settimeout(patience)
+        if isinstance(connection.sock, SharedSocket):
+            connection.sock.share(patience)
+        else:
+            connection.sock.settimeout(patience)
         return connection
+
+    def _tls(self) -> ssl.SSLContext:
+        context = pinned_to(self.certificate) if self.certificate else trusting(self.authority)
+        context.sslsocket_class = SharedSocket
+        return context
 
 
 def with_query(path: str, **parameters: object) -> str:

@@ -1,6 +1,7 @@
 """Options that several commands declare in the same way."""
 
 import functools
+import ipaddress
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from agent.errors import UserError
-from agent.settings import DEFAULT_BASE_IMAGE, Settings, default_data_dir
+from agent.settings import DEFAULT_BASE_IMAGE, Network, Settings, default_data_dir
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,6 +38,15 @@ def http_url(context: click.Context, parameter: click.Parameter, url: str | None
     return url and url.rstrip("/")
 
 
+def _networks(
+    context: click.Context, parameter: click.Parameter, given: tuple[str, ...]
+) -> tuple[Network, ...]:
+    try:
+        return tuple(map(ipaddress.ip_network, " ".join(given).replace(",", " ").split()))
+    except ValueError as error:
+        raise click.BadParameter(f"{error}. Give an address or a network, as in 10.0.0.0/8.") from error
+
+
 data_dir_option = option(
     "--data-dir",
     type=click.Path(path_type=Path),
@@ -62,6 +72,26 @@ listening_options = together(
         metavar="PORT",
         help="0 picks a free one.",
     ),
+)
+exposure_options = together(
+    option(
+        "--tls-cert", type=click.Path(path_type=Path), metavar="FILE", help="Use TLS on both ports (PEM)."
+    ),
+    option("--tls-key", type=click.Path(path_type=Path), metavar="FILE", help="That certificate's key."),
+    option(
+        "--trusted-proxy",
+        "trusted_proxies",
+        multiple=True,
+        metavar="NETWORK",
+        callback=_networks,
+        help="Believe X-Forwarded-* and Forwarded from this address or network.",
+    ),
+)
+tls_ca_option = option(
+    "--tls-ca",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Trust this certificate authority, in place of the system's.",
 )
 runtime_options = together(
     option(
@@ -97,6 +127,7 @@ hosting_options = together(
         help="The most that all replicas' `memory` may add up to.",
     ),
     option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"),
+    option("--log-format", type=click.Choice(["text", "json"]), default="text"),
 )
 
 
@@ -105,12 +136,15 @@ def with_agent(command: Callable[..., None]) -> Callable[..., None]:
 
     @option("--url", callback=http_url, show_default="the local agent's", help="The agent's address.")
     @option("--token", callback=header_safe, show_default="the local agent's", help="The agent's token.")
+    @tls_ca_option
     @data_dir_option
     @functools.wraps(command)
-    def connected(url: str | None, token: str | None, data_dir: Path, **values: Any) -> None:
+    def connected(
+        url: str | None, token: str | None, tls_ca: Path | None, data_dir: Path, **values: Any
+    ) -> None:
         from agent.cli.client import AgentClient
 
-        command(AgentClient.find(url, token, data_dir), **values)
+        command(AgentClient.find(url, token, data_dir, tls_ca), **values)
 
     return connected
 
@@ -126,7 +160,10 @@ def function_names(context: click.Context, parameter: click.Parameter, typed: st
     given = context.params
     with suppress(UserError):
         agent = AgentClient.find(
-            given.get("url"), given.get("token"), given.get("data_dir") or default_data_dir()
+            given.get("url"),
+            given.get("token"),
+            given.get("data_dir") or default_data_dir(),
+            given.get("tls_ca"),
         )
         functions = agent.ask("GET", "/v2/functions", patience=1)["items"]
         return [name for f in functions if (name := f["url"].rpartition("/")[2]).startswith(typed)]

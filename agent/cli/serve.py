@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import click
 from agent.cli.options import (
     F,
     data_dir_option,
+    exposure_options,
     header_safe,
     hosting_options,
     http_url,
@@ -97,6 +97,7 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 @option("--worker-token", callback=header_safe, show_default="made at the first start", help="For /ws alone.")
 @option("--no-auth", is_flag=True, help="Let this machine use the API without the token. On loopback only.")
 @option("--public-url", callback=http_url, metavar="URL", help="The agent's address behind a proxy.")
+@exposure_options
 @option(
     "--cors-origin",
     "cors_origins",
@@ -115,7 +116,7 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @hosting_options
 @limit_options
-def serve(log_level: str, **values: Any) -> None:
+def serve(log_level: str, log_format: str, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.
 
     A PATH is a function's folder, a folder of such folders, or a single .py file. Each option can
@@ -129,8 +130,8 @@ def serve(log_level: str, **values: Any) -> None:
     import trio
 
     from agent import app
-    from agent.log import logging_to
+    from agent.cli.reporting import reporting
 
     limits = Limits(**{name: values.pop(name) for name in _LIMITS})
-    with logging_to(sys.stdout.fileno(), log_level):
+    with reporting("slimfn", log_level, log_format):
         trio.run(app.serve, Settings(limits=limits, **values))

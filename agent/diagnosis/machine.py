@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING
 
 from agent.diagnosis.findings import Finding, Verdict
 from agent.errors import UserError
+from agent.http.certificates import pinned_to
 from agent.runtimes.docker.client import connect, engine_errors
 from agent.runtimes.docker.sharing import find_sharing, prove_sharing
 from agent.runtimes.socket_folders import socket_root
 from agent.settings import MIB, Settings
-from agent.storage.folder import DATABASE_FILE, TOKEN_FILE, URL_FILE
+from agent.storage.folder import CERTIFICATE_FILE, DATABASE_FILE, TOKEN_FILE, URL_FILE
 from agent.storage.sqlite import check_schema
 
 if TYPE_CHECKING:
@@ -85,8 +86,11 @@ def _port(settings: Settings, port: int, flag: str) -> str:
 
 def _our_agent_is_running(settings: Settings) -> bool:
     try:
-        address = (settings.data_dir / URL_FILE).read_text().strip().removeprefix("http://")
+        scheme, _, address = (settings.data_dir / URL_FILE).read_text().strip().partition("://")
         connection = http.client.HTTPConnection(address, timeout=2)
+        if scheme == "https":
+            context = pinned_to((settings.data_dir / CERTIFICATE_FILE).read_text())
+            connection = http.client.HTTPSConnection(address, timeout=2, context=context)
         if connection.port != settings.port:
             return False
         connection.request("GET", "/ready", headers={"Connection": "close"})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import trio
 
+from agent.dispatch import tracing
 from agent.dispatch.call import Call, Caller, CallError, NotDelivered, TimedOut
 from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
@@ -47,10 +48,13 @@ class Function:
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone
         passage = _Passage(caller, trio.current_time())
+        span = tracing.tracer and tracing.tracer.start_call(self.spec, call)
         try:
             await self._deliver(call, passage, clocks, place)
         except HttpError as error:
             passage.status = error.status
+            if span:
+                span.explain(str(error))
             if isinstance(error, CallError):
                 # A refusal under load is the caller's news; logging each would add to the load.
                 level = logging.DEBUG if error.status == 503 else logging.ERROR
@@ -58,6 +62,8 @@ class Function:
             raise
         finally:
             self._measure(call, passage)
+            if span:
+                span.end(passage.status, passage.started, passage.cold)
         if passage.whole is not None:  # the replica is free by now, however slowly the caller reads
             await caller.respond(passage.whole)
 

@@ -38,6 +38,8 @@ class Access:
             return
         if find(exchange.headers, b"authorization"):
             problem = "that is not the agent's token."
+        elif self._no_auth and exchange.proxied:
+            problem = "--no-auth does not cover a request through a proxy, so this needs the agent's token."
         elif self._no_auth:
             problem = "--no-auth does not cover another Origin or Host, so this needs the agent's token."
         else:
@@ -71,7 +73,7 @@ class Access:
         for bearer in filter(None, map(_bearer, exchange.headers)):
             if insider := self._insiders.by_credential(bearer):
                 return insider
-        return self._insiders.by_address(exchange.peer_address)
+        return None if exchange.proxied else self._insiders.by_address(exchange.peer_address)
 
     def without_credentials(self, headers: Headers) -> Headers:
         """A caller's own Authorization is for the function. The agent's is not."""
@@ -96,7 +98,9 @@ def _bearer(header: tuple[bytes, bytes]) -> bytes:
 
 
 def is_local_request(exchange: Exchange) -> bool:
-    """Whether no web page can be behind it, be that by a cross-site request or by DNS rebinding."""
+    """Whether no proxy is behind it, and no web page, by a cross-site request or by DNS rebinding."""
+    if exchange.proxied:
+        return False
     host = exchange.host.decode()
     name = host.rpartition(":")[0] if ":" in host and not host.endswith("]") else host
     return is_loopback(name) and find(exchange.headers, b"origin") in (None, exchange.origin)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from agent.dispatch.tracing import handing_over
 from agent.gateway.access import Access
 from agent.gateway.router import Route, shift
 from agent.gateway.targets import Target, Targets
@@ -48,7 +49,8 @@ class EventRoutes:
 
         async def deliver(target: Target) -> None:
             try:
-                await deliver_event(self._queue, target.function, target.call, body, self._elsewhere)
+                with handing_over(target.function.spec, target.call):
+                    await deliver_event(self._queue, target.function, target.call, body, self._elsewhere)
             except (HttpError, StorageUnavailable) as error:
                 label = target.function.spec.label
                 log.error("the event %r is not queued: %s", target.call.event, error, extra=about(label))

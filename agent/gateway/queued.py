@@ -3,6 +3,7 @@
 import re
 from urllib.parse import quote
 
+from agent.dispatch.tracing import handing_over
 from agent.gateway.api.calls import CallView, view_of
 from agent.gateway.router import Route, require, segments, shift
 from agent.gateway.targets import Target, Targets
@@ -42,7 +43,8 @@ class QueueRoutes:
             raise HttpError(400, "an Idempotency-Key is 1 to 255 printable ASCII characters")
         name = self._registry.name_of(target.function)
         terms = Terms(target.private, key.decode() if key else None)
-        receipt = await self._queue.accept(target.function.spec, target.call, terms)
+        with handing_over(target.function.spec, target.call):
+            receipt = await self._queue.accept(target.function.spec, target.call, terms)
         call_id = receipt.id.encode()
         location = b"/async-function-status/%b/%b" % (quote(name).encode(), call_id)
         headers = [(wire.ELEMENT_ID, call_id), (wire.CALL_ID, call_id), (b"Location", location)]

@@ -16,15 +16,19 @@ from fdk.wire import Headers, find
 
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
 _HOST = re.compile(rb"[\w.~%:\[\]-]*")
+_PROXY_SIGNS = (b"forwarded", b"x-forwarded-", b"x-real-ip", b"via")
 _WATCH_INTERVAL = 0.25
 
 
 class Exchange:
-    def __init__(self, connection: ServerConnection, request: Request, limits: Limits) -> None:
+    def __init__(
+        self, connection: ServerConnection, request: Request, limits: Limits, scheme: bytes = b"http"
+    ) -> None:
         self._connection = connection
         self._half_closed = False
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
+        self.scheme = scheme
         self.method = request.method
         self.headers = request.headers
 
@@ -43,7 +47,12 @@ class Exchange:
 
     @property
     def origin(self) -> bytes:
-        return b"http://" + (self.host or b"localhost")
+        return self.scheme + b"://" + (self.host or b"localhost")
+
+    @functools.cached_property
+    def proxied(self) -> bool:
+        """Whether the peer seems to pass on another's request, so that its address vouches for nothing."""
+        return any(name.lower().startswith(_PROXY_SIGNS) for name, _ in self.headers)
 
     @property
     def peer_address(self) -> str:
@@ -110,6 +119,12 @@ class _RequestBody:
                 raise _too_large(self._limits)
             return piece
         raise ClientFault(408, f"the body stalled for {self._limits.client_timeout:g} s (--client-timeout)")
+
+
+def checked_host(host: bytes) -> bytes:
+    if not _HOST.fullmatch(host):
+        raise ClientFault(400, "the forwarded host is not a host name")
+    return host
 
 
 def _too_large(limits: Limits) -> ClientFault:

@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -12,12 +13,19 @@ from agent.errors import UserError
 from agent.http.connection import ServerConnection
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError
+from agent.http.tls import TlsStream
 from agent.log import log
 from agent.settings import Limits
 
 Handler = Callable[[Exchange], Awaitable[None]]
 
 _LINGER = 5
+_HANDSHAKE = 10
+_HANDSHAKE_TO_REFUSE = 1
+_USE_TLS = (
+    b"HTTP/1.1 400 Bad Request\r\nContent-Type: application/json\r\nConnection: close\r\n\r\n"
+    b'{"message":"this port takes only TLS. Use https:// or wss://."}'
+)
 
 
 async def listen(host: str, port: int, *, port_option: str = "--port") -> list[trio.SocketListener]:
@@ -38,9 +46,11 @@ async def listen(host: str, port: int, *, port_option: str = "--port") -> list[t
 
 
 class Server:
-    def __init__(self, handler: Handler, limits: Limits) -> None:
+    def __init__(self, handler: Handler, limits: Limits, tls: ssl.SSLContext | None = None) -> None:
         self._handler = handler
         self._limits = limits
+        self._tls = tls
+        self._scheme = b"https" if tls else b"http"
         self._accepting = trio.CancelScope()
         self._open = 0
         # For each connection: the scope in which it awaits a request, or the exchange under way.
@@ -54,7 +64,7 @@ class Server:
         """Serve until `drain` has been called and the last exchange is over."""
         async with trio.open_nursery() as connections:
             with self._accepting:
-                await trio.serve_listeners(self.serve, listeners, handler_nursery=connections)
+                await trio.serve_listeners(self._accept, listeners, handler_nursery=connections)
 
     def drain(self) -> None:
         """Stop listening, close idle connections, and close the others after their responses."""
@@ -65,12 +75,22 @@ class Server:
             else:
                 activity.cancel()
 
+    async def _accept(self, plain: trio.SocketStream) -> None:
+        try:
+            stream = TlsStream(plain, self._tls) if self._tls else plain
+        except OSError:
+            return
+        await self.serve(stream)
+
     async def serve(self, stream: trio.abc.Stream) -> None:
         """Serve one connection. No error leaves here, as it would stop all the others."""
         connection = ServerConnection(stream, self._limits.max_head, self._limits.client_timeout)
         self._open += 1
         try:
-            if self._open > self._limits.max_connections:
+            too_many = self._open > self._limits.max_connections
+            if isinstance(stream, TlsStream):
+                await self._shake_hands(connection, stream, _HANDSHAKE_TO_REFUSE if too_many else _HANDSHAKE)
+            if too_many:
                 message = f"{self._limits.max_connections} connections are open (--max-connections)"
                 raise HttpError(503, message, [(b"Retry-After", b"1")])
             while not self.draining and await self._serve_request(connection):
@@ -89,13 +109,25 @@ class Server:
             self._doing.pop(connection, None)
             await trio.aclose_forcefully(stream)
 
+    async def _shake_hands(self, connection: ServerConnection, stream: TlsStream, seconds: float) -> None:
+        with trio.move_on_after(min(seconds, self._limits.client_timeout)) as self._doing[connection]:
+            try:
+                if not self.draining:
+                    return await stream.shake_hands()
+            except trio.BrokenResourceError as error:
+                log.debug("a TLS handshake failed: %s", error.__cause__)
+                if getattr(error.__cause__, "reason", None) == "HTTP_REQUEST":
+                    stream.send_unencrypted(_USE_TLS)
+                    await _linger(stream, _LINGER)
+        raise ClientGone
+
     async def _serve_request(self, connection: ServerConnection) -> bool:
         request = None
         with trio.move_on_after(self._limits.client_timeout) as self._doing[connection]:
             request = await connection.receive_request()
         if request is None:
             return False
-        exchange = self._doing[connection] = Exchange(connection, request, self._limits)
+        exchange = self._doing[connection] = Exchange(connection, request, self._limits, self._scheme)
         exchange.keep_alive = not self.draining
         try:
             await self._handler(exchange)

@@ -17,6 +17,7 @@ from agent.replicas.fn_contract import platform_headers, unforgeable
 from agent.replicas.worker_stream import CHUNK, Stream, send_chunks
 from agent.settings import MIB
 from agent.tasks import beside
+from fdk.wire import SCHEME
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
 
@@ -179,6 +180,8 @@ def _head_of(call: Call, deadline: float) -> wire.RequestHead:
         *unforgeable(call.headers),
         *platform_headers(call, deadline),
     ]
+    if call.url.startswith(b"https:"):
+        headers.append((SCHEME, b"https"))
     if length := length_of(call.body):
         headers.append((b"Content-Length", b"%d" % length))
     query = "?" + call.query.decode() if call.query else ""

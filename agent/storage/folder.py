@@ -15,6 +15,7 @@ DATABASE_FILE = "slimfn.db"
 TOKEN_FILE = "token"
 WORKER_TOKEN_FILE = "worker-token"
 URL_FILE = "url"
+CERTIFICATE_FILE = "certificate"
 
 
 class FolderInUse(UserError):
@@ -50,13 +51,16 @@ class DataFolder:
         return read_or_create_secret(self.path / WORKER_TOKEN_FILE)
 
     @contextmanager
-    def advertising(self, url: str) -> Iterator[None]:
-        """Leave the agent's address where the command line looks for it."""
+    def advertising(self, url: str, certificate: str | None = None) -> Iterator[None]:
+        """Leave the agent's address, and what it shows under TLS, where the command line looks for them."""
+        if certificate:
+            write_private(self.path / CERTIFICATE_FILE, certificate + "\n")
         write_private(self.path / URL_FILE, url + "\n")
         try:
             yield
         finally:
             (self.path / URL_FILE).unlink(missing_ok=True)
+            (self.path / CERTIFICATE_FILE).unlink(missing_ok=True)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 
+from fdk.api import current
 from fdk.api.request import BadRequest, Request
 from fdk.api.response import Response
 from fdk.server import reply
@@ -29,6 +30,7 @@ _END = object()
 async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Scheduler) -> reply.Reply | None:
     """Return a whole reply; or send a stream to `sink`, all but its end, and return None."""
     pieces = None
+    current.request = request
     try:
         try:
             result = handler(request)
@@ -49,8 +51,11 @@ async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Sche
             await sink.send_piece(reply.encode_piece(piece)[0])
         return None
     finally:
-        if pieces is not None:
-            await pieces.close()
+        try:
+            if pieces is not None:
+                await pieces.close()
+        finally:
+            current.request = None
 
 
 class _Pieces:

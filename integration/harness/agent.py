@@ -27,28 +27,29 @@ class Agent(Program):
     """`slimfn serve ARGUMENTS` on a free port, for the length of a `with` block.
 
     `env` adds to its environment, and `launcher` is a command that executes it. With `workers`, which
-    is True or a port, it takes them at `ws_url`.
+    is True or a port, it takes them at `ws_url`. With `tls`, a `Certificates`, both ports use TLS.
     """
 
-    def __init__(self, *arguments, data_dir=None, env=None, launcher=(), workers=False):
+    def __init__(self, *arguments, data_dir=None, env=None, launcher=(), workers=False, tls=None):
         super().__init__(env=env)
         self.data_dir = data_dir or self.scratch / "data"
         self.ws_port = free_port() if workers is True else workers or 0
-        self.ws_url = f"ws://127.0.0.1:{self.ws_port}/ws"
-        ports = ["--port", 0, "--ws-port", self.ws_port]
+        self.ws_url = f"{'wss' if tls else 'ws'}://127.0.0.1:{self.ws_port}/ws"
+        ports = ["--port", 0, "--ws-port", self.ws_port, *(tls.serve_options if tls else ())]
         self.command = [*launcher, SLIMFN, "serve", *ports, "--data-dir", self.data_dir, *arguments]
         self._callers = ThreadPoolExecutor(64)
-        self.http = httpx.Client(timeout=PATIENCE, trust_env=False)
+        self.http = httpx.Client(timeout=PATIENCE, trust_env=False, verify=tls.context() if tls else True)
 
     def __enter__(self):
         super().__enter__()
         try:
-            banner = self.wait_for_line("listening on http://")
+            banner = self.wait_for_line("listening on http")
         except BaseException:
             self.__exit__()
             raise
-        self.port = int(re.search(r"http://\S+:(\d+)", banner)[1])
-        self.url = self.http.base_url = f"http://127.0.0.1:{self.port}"
+        scheme, port = re.search(r"(https?)://\S+:(\d+)", banner).groups()
+        self.port = int(port)
+        self.url = self.http.base_url = f"{scheme}://127.0.0.1:{self.port}"
         return self
 
     def __exit__(self, *_):

@@ -11,7 +11,9 @@ from integration.harness.waiting import PATIENCE, wait_until
 
 def environment(extra):
     """Ours, less the developer's own slimfn settings. Only an engine that was named is ever used."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("SLIMFN_")}
+    inherited = {
+        name: value for name, value in os.environ.items() if not name.startswith(("SLIMFN_", "OTEL_"))
+    }
     return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
 
 

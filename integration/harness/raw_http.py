@@ -15,8 +15,10 @@ class Head:
 
 
 class RawConnection:
-    def __init__(self, port):
+    def __init__(self, port, tls=None):
         self.socket = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_hostname="127.0.0.1")
         self._incoming = self.socket.makefile("rb")
 
     def __enter__(self):
@@ -49,6 +51,12 @@ class RawConnection:
         """After a WebSocket upgrade: the first byte and the payload of a frame of under 64 KiB."""
         first, size = self._incoming.read(2)
         return first, self._incoming.read(size if size < 126 else int.from_bytes(self._incoming.read(2)))
+
+    def read_until(self, wanted):
+        """Read a chunked response up to the end of the chunk whose last line is `wanted`."""
+        while (line := self._incoming.readline()) != wanted:
+            assert line, f"it ended without {wanted!r}"
+        self._incoming.readline()
 
     def read_until_closed(self):
         return self._incoming.read()

@@ -133,6 +133,12 @@ def announce(request):
 
 
 @action
+def trace(request):
+    print("trace", request.text, request.headers.get("traceparent"), request.headers.get("tracestate"))
+    return fdk.Response(status=500 if request.try_number <= int(request.query.get("failures", 0)) else 200)
+
+
+@action
 def digest(request):
     total = hashlib.sha256()
     for piece in request.stream():

@@ -61,6 +61,8 @@ async def on_sync(request):
 async def on_async(request):
     query, digest = dict(parse_qsl(request.query[1:])), hashlib.sha256(request.body or b"").hexdigest()
     print("async", request.element_id, request.try_number, request.is_last_try, repr(request.path), digest)
+    if "traceparent" in request.headers:
+        print("headers of", request.element_id, request.headers)
     if "until" in query:
         await wait_for_file(query["until"])
         print("finished", request.element_id)
@@ -69,6 +71,8 @@ async def on_async(request):
 
 async def on_event(event):
     print("event", event.event_name, repr(event.path), len(event.body or b""))
+    if "traceparent" in event.headers:
+        print("headers of", event.event_name, event.headers)
 
 
 client.on_sync_request(on_sync)

@@ -1,0 +1,1 @@
+"""Spans, exported through the OpenTelemetry SDK. Only `export` may be imported without the SDK."""
