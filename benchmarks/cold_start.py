@@ -12,22 +12,24 @@ from pathlib import Path
 
 import docker
 
-from benchmarks.figures import ECHO, Figure, Plan
+from benchmarks.figures import ECHO, PARSERS, Figure, Plan
 from integration.harness import Agent, wait_until, write_function
 
 SETTLE_SECONDS = 0.3  # for the last replica's removal, which would compete with the next start
 
 
 def measure(plan: Plan) -> Iterator[Figure]:
-    floors = {
-        "process": ("a bare interpreter", _start_interpreter),
-        "docker": ("a bare container", lambda: _start_container(plan.base_image)),
+    cases = {
+        f"process, {parser}": ([], variables, "a bare interpreter", _start_interpreter)
+        for parser, variables in PARSERS.items()
     }
+    if image := plan.base_image:
+        options = ["--runtime", "docker", "--base-image", image]
+        cases["Docker, h11"] = options, None, "a bare container", lambda: _start_container(image)
     with tempfile.TemporaryDirectory() as scratch:
         folder = write_function(shutil.copytree(ECHO, Path(scratch, "echo")), None, idle_timeout=1)
-        for runtime, options in plan.runtimes.items():
-            floor_name, floor = floors[runtime]
-            with Agent(folder, *options) as agent:
+        for runtime, (options, variables, floor_name, floor) in cases.items():
+            with Agent(folder, *options, env=variables) as agent:
                 agent.call("echo").raise_for_status()  # builds the image and fills caches
                 # In turns, so that a busy spell of the machine weighs on both alike.
                 samples = [(floor(), _call_at_zero(agent)) for _ in range(plan.starts)]

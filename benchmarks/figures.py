@@ -4,6 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ECHO = Path(__file__).with_name("echo")
+# Each parser, and the environment that selects it.
+PARSERS = {"h11": {"SLIMFN_SPEEDUPS": "0"}, "speedups": {"SLIMFN_SPEEDUPS": "1"}}
+# A name, the body's size, and the number of connections.
+SHAPES = [
+    ("64 B, 1 connection", 64, 1),
+    ("64 B, 16 connections", 64, 16),
+    ("1 MiB, 1 connection", 1 << 20, 1),
+]
 
 
 @dataclass(frozen=True)
@@ -14,13 +22,8 @@ class Plan:
     backlog: int
     functions: int
     peer: str | None
+    unpaused_peer: str | None
     base_image: str | None
-
-    @property
-    def runtimes(self) -> dict[str, list[str]]:
-        """Each runtime to measure, and the options of `slimfn serve` that select it."""
-        docker = {"docker": ["--runtime", "docker", "--base-image", self.base_image]}
-        return {"process": [], **(docker if self.base_image else {})}
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.figures import Figure, Plan
+from benchmarks.figures import SHAPES, Figure, Plan
 from benchmarks.load import cpu_seconds, with_wrk
-from benchmarks.warm_calls import SHAPES
 from integration.harness import Agent, Program, wait_until
 from integration.harness.peers import python_package
 

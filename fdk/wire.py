@@ -1,7 +1,7 @@
 """Fn's container contract as plain data: its names, and the header mapping in both directions.
 
 The agent and the FDK both use this module, so the two sides cannot drift apart. It does no I/O
-and imports nothing, because every function's cold start pays for it.
+and imports nothing up front, because every function's cold start pays for it.
 """
 
 Headers = list[tuple[bytes, bytes]]
@@ -39,6 +39,8 @@ LAST_TRY = b"Slimfaas-Last-Try"
 # Where a replica finds the agent, and the credential that it has if it is trusted.
 URL_VARIABLE = "SLIMFN_URL"
 TOKEN_VARIABLE = "SLIMFN_TOKEN"
+
+SPEEDUPS_VARIABLE = "SLIMFN_SPEEDUPS"
 
 # The agent sets this variable to "1". Only then does the FDK use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
@@ -97,3 +99,14 @@ def unwrap(headers: Headers) -> tuple[Headers, Headers]:
         else:
             platform.append((name, value))
     return own, platform
+
+
+def wants_speedups(environment_value: str | None) -> bool:
+    """Whether to parse with httptools: if it is installed, unless SPEEDUPS_VARIABLE is 0."""
+    if environment_value == "0":
+        return False
+    try:
+        import httptools
+    except ImportError:
+        return False
+    return hasattr(httptools.HttpRequestParser, "set_dangerous_leniencies")  # older ones are lenient always

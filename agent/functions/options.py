@@ -53,6 +53,7 @@ class Options(Struct, frozen=True, kw_only=True):
     volumes: tuple[str, ...] = ()
     networks: tuple[Annotated[str, Meta(pattern=r"^\w[\w.-]*\Z")], ...] = ()
     hardened: bool = True
+    speedups: bool = False  # install httptools in the image that we build
 
 
 OPTION_TYPES = {field.name: field.type for field in msgspec.structs.fields(Options)}

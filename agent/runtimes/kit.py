@@ -1,6 +1,7 @@
 """Our FDK as installed here, to lend to a virtualenv or an image without using the network."""
 
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import h11
@@ -8,6 +9,12 @@ import h11
 import fdk
 
 PACKAGES = {module.__name__: Path(str(module.__file__)).parent for module in (fdk, h11)}
+SPEEDUPS = "httptools>=0.7"
+
+
+def packages_for_this_python() -> dict[str, Path]:
+    found = find_spec("httptools")
+    return PACKAGES | ({"httptools": Path(found.origin).parent} if found and found.origin else {})
 
 
 def is_python(command: Sequence[str]) -> bool:

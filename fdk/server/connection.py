@@ -6,11 +6,11 @@ import socket
 from contextlib import suppress
 
 from fdk.api.request import BodyStream, IncompleteBody
-from fdk.server.codec import Codec, Head, ProtocolError
+from fdk.server.codec import Codec, Head, ProtocolError, new_codec
 from fdk.server.reply import InvalidResponse, Reply
 from fdk.server.scheduler import Scheduler
 
-_READ_SIZE = 64 * 1024
+_READ_SIZE = 120 * 1024  # a larger buffer would be mapped and unmapped for each read
 
 
 class Disconnected(Exception):
@@ -22,7 +22,7 @@ class Connection:
         sock.setblocking(True)  # whatever default timeout the function has set
         self._socket = sock
         self._scheduler = scheduler
-        self._codec = Codec()
+        self._codec = new_codec()
         self._method = b""
         self._owed: int | None = None  # how much of a stream's declared length is still to come
         self._held = b""
@@ -33,9 +33,12 @@ class Connection:
         """Wait for a request. Its body is then in `body`."""
         self._method = b""
         try:
-            while (head := self._codec.next_head()) is None:
-                await self._scheduler.wait_readable(self._socket)
-                self._codec.feed(_receive(self._socket))
+            while not isinstance(head := self._codec.next_head(), tuple):
+                if head:
+                    self._codec = head
+                else:
+                    await self._scheduler.wait_readable(self._socket)
+                    self._codec.feed(_receive(self._socket))
         except EOFError:
             raise Disconnected from None
         self._method = head[0]
@@ -81,7 +84,9 @@ class Connection:
     async def reuse(self) -> bool:
         """Finish with this request, and say whether another can follow."""
         await self.body.discard()
-        return self._codec.start_next_request()
+        codec = self._codec.for_next_request()
+        self._codec = codec or self._codec
+        return codec is not None
 
     async def close(self) -> None:
         with suppress(OSError):

@@ -74,7 +74,7 @@ def import_file(path: str) -> ModuleType:
     path = os.path.abspath(path)
     folder, file = os.path.split(path)
     name = os.path.splitext(file)[0]
-    if name in sys.stdlib_module_names or name in ("fdk", "h11"):
+    if name in sys.stdlib_module_names or name in ("fdk", "h11", "httptools"):
         # A function called json.py or random.py must not stand in for that module.
         name = f"function_{name}"
         sys.path.append(folder)

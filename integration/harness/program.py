@@ -14,6 +14,7 @@ def environment(extra):
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith(("SLIMFN_", "OTEL_"))
     }
+    inherited["SLIMFN_SPEEDUPS"] = os.environ.get("SLIMFN_SPEEDUPS", "0")
     return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
 
 

@@ -73,6 +73,8 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
     yield "WORKDIR /function"
     if python:
         yield _run("python3", "-c", _COMPILE_STANDARD_LIBRARY)
+        if spec.options.speedups:  # it is compiled code, so our own copy may not suit the image
+            yield _run("python3", "-m", "pip", "install", "--no-cache-dir", "--target=/slimfn", kit.SPEEDUPS)
         yield "COPY kit /slimfn"
     # Copied as late as it can be, so that editing the code does not install everything again.
     source_first = not requirements or bool(requirements.local_paths)

@@ -18,6 +18,7 @@ from agent.runtimes.process.children import LOOPBACK, Children
 from agent.runtimes.process.virtualenvs import KIT_FOLDER, Virtualenvs
 from agent.runtimes.requirements import read_requirements
 from agent.settings import Limits
+from fdk.wire import SPEEDUPS_VARIABLE
 
 
 class ProcessRuntime:
@@ -46,6 +47,7 @@ class ProcessRuntime:
             "HOME": os.path.expanduser("~"),  # noqa: ASYNC240 (it reads a variable)
             "LANG": "C.UTF-8",
             "PYTHONUNBUFFERED": "1",
+            **({SPEEDUPS_VARIABLE: "0"} if os.environ.get(SPEEDUPS_VARIABLE) == "0" else {}),
         }
         command = kit.python_command(spec.command, str(python))
 

@@ -29,7 +29,8 @@ class Virtualenvs:
 
     async def get(self, requirements: Requirements, function: str) -> Path:
         """A virtualenv that meets `requirements`, with links to our FDK in its `KIT_FOLDER`."""
-        key = (await trio.to_thread.run_sync(requirements.digest), sys.executable, sys.version, kit.PACKAGES)
+        digest = await trio.to_thread.run_sync(requirements.digest)
+        key = digest, sys.executable, sys.version, kit.packages_for_this_python()
         venv = self._root / hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         complete = trio.Path(venv / "complete")
         async with self._locks[venv]:
@@ -61,6 +62,6 @@ class Virtualenvs:
 def _lay_out(venv: Path, requirements: Requirements) -> None:
     shutil.rmtree(venv, ignore_errors=True)  # what an interrupted attempt left
     (venv / KIT_FOLDER).mkdir(parents=True)
-    for name, folder in kit.PACKAGES.items():
+    for name, folder in kit.packages_for_this_python().items():
         (venv / KIT_FOLDER / name).symlink_to(folder)
     (venv / "requirements.txt").write_text(requirements.text, encoding="utf-8")
