@@ -148,7 +148,8 @@ async def serve(settings: Settings) -> None:
 
         process.collect_garbage_less()
         stack.enter_context(data.advertising(url, identity.certificate if identity else None))
-        for line in banner(url, worker_url, registry, replicas.uses_containers):
+        dashboard = access.dashboard_link(settings.public_url or url)
+        for line in banner(url, worker_url, dashboard, registry, replicas.uses_containers):
             announce(line)
         async with process.draining_on(signals, drain, limits.drain_timeout):
             await server.run(listeners)

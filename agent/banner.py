@@ -20,7 +20,11 @@ def local_url(host: str, listeners: list[trio.SocketListener], scheme: str = "ht
 
 
 def banner(
-    url: str, worker_url: str, registry: Registry, uses_containers: Callable[[FunctionSpec], bool]
+    url: str,
+    worker_url: str,
+    dashboard: str,
+    registry: Registry,
+    uses_containers: Callable[[FunctionSpec], bool],
 ) -> Iterator[str]:
     yield f"slimfn {__version__} is listening on {url}"
     functions = {registry.name_of(function): function.spec for function in registry}
@@ -34,6 +38,8 @@ def banner(
         yield f"Workers connect to {worker_url.replace('http', 'ws', 1)}/ws"
     if not all(map(uses_containers, functions.values())):
         yield "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
+    once = "  (signs in once; `slimfn dashboard` prints another)" if "?" in dashboard else ""
+    yield f"Dashboard: {dashboard}{once}"
     if functions:
         name = "hello" if "hello" in functions else next(iter(functions))
         yield f"Try: curl {shlex.quote(f'{url}/function/{name}')}"

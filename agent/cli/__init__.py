@@ -6,6 +6,7 @@ import click
 
 from agent import __version__
 from agent.cli.bridge import bridge
+from agent.cli.dashboard import dashboard
 from agent.cli.deploy import build, deploy
 from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
@@ -41,6 +42,7 @@ class _Commands(click.Group):
         list_functions,
         inspect,
         logs,
+        dashboard,
         delete,
         queue,
         bridge,

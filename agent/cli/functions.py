@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from agent.cli.explanation import explain
 from agent.cli.options import app_option, function_names, json_option, option, qualified, with_agent
 from agent.cli.output import counted, print_details, print_json, print_table, say, say_aside
 from agent.errors import UserError, suggestion
+from agent.scaling.explanation import explain
 
 if TYPE_CHECKING:
     from agent.cli.client import AgentClient

@@ -9,6 +9,7 @@ import trio
 
 from agent.dispatch import tracing
 from agent.dispatch.call import Call, Caller, CallError, NotDelivered, TimedOut
+from agent.dispatch.history import Entry, History
 from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
@@ -24,9 +25,11 @@ class _Passage:
 
     caller: Caller
     arrived: float
+    entry: Entry
     started: float = math.inf
     cold: bool = False
     status: int = 499  # unless it gets further, it was cancelled
+    problem: str = ""
     whole: Response | None = None
 
     async def respond(self, response: Response) -> None:
@@ -44,15 +47,17 @@ class Function:
         self.spec = spec
         self.pool = pool
         self.meter = Meter()
+        self.history = History()
 
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone
-        passage = _Passage(caller, trio.current_time())
+        now = trio.current_time()
+        passage = _Passage(caller, now, self.history.arrived(self.spec, call, now))
         span = tracing.tracer and tracing.tracer.start_call(self.spec, call)
         try:
             await self._deliver(call, passage, clocks, place)
         except HttpError as error:
-            passage.status = error.status
+            passage.status, passage.problem = error.status, str(error)
             if span:
                 span.explain(str(error))
             if isinstance(error, CallError):
@@ -78,6 +83,7 @@ class Function:
     async def _run(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
         lease = await self.pool.acquire(clocks.wait, call.caller_gone, place)
         passage.started, passage.cold = lease.since, lease.member.joined > passage.arrived
+        self.history.started(passage.entry, lease)
         try:
             with trio.move_on_after(clocks.run):
                 return await lease.member.replica.call(call, passage.respond, time.time() + clocks.run)
@@ -92,3 +98,4 @@ class Function:
         meter.waits.add(wait)
         meter.calls.add(now - passage.arrived - (wait if call.attempt else 0))  # nobody awaits a queued call
         meter.cold_calls += passage.cold
+        self.history.ended(passage.entry, now, passage.status, passage.problem)

@@ -4,6 +4,7 @@ import hmac
 import ipaddress
 from urllib.parse import unquote_to_bytes
 
+from agent.gateway.passes import Passes
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError
 from agent.insiders import CREDENTIAL_PREFIX, Insider, Insiders
@@ -32,9 +33,10 @@ class Access:
         self._on_loopback = on_loopback
         self._insiders = insiders
         self._no_auth = no_auth
+        self.passes = Passes()
 
     def require_operator(self, exchange: Exchange) -> None:
-        if self._has_token(exchange) or (self._no_auth and is_local_request(exchange)):
+        if self.has_token(exchange) or self.needs_no_token(exchange):
             return
         if find(exchange.headers, b"authorization"):
             problem = "that is not the agent's token."
@@ -45,6 +47,24 @@ class Access:
         else:
             problem = "this needs the agent's token."
         raise HttpError(401, f"{problem} {_HOW_TO_SIGN_IN}", [(b"WWW-Authenticate", b"Bearer")])
+
+    def needs_no_token(self, exchange: Exchange) -> bool:
+        return self._no_auth and is_local_request(exchange)
+
+    def dashboard_link(self, base_url: str) -> str:
+        return f"{base_url}/" if self._no_auth else self.passes.link(base_url)
+
+    def require_viewer(self, exchange: Exchange) -> None:
+        """Even --no-auth needs a key here, since any site can send the `Origin` that our page does."""
+        open_key = self.passes.open_key.encode()
+        if not (
+            self.is_signed_in(exchange) or any(hmac.compare_digest(b, open_key) for b in bearers(exchange))
+        ):
+            message = "this needs a sign-in. `slimfn dashboard` prints a link."
+            raise HttpError(401, message, [(b"WWW-Authenticate", b"Bearer")])
+
+    def is_signed_in(self, exchange: Exchange) -> bool:
+        return self.has_token(exchange) or any(key in self.passes.keys for key in bearers(exchange))
 
     def require_observer(self, exchange: Exchange) -> None:
         if not (self._on_loopback and is_local_request(exchange)):
@@ -64,13 +84,13 @@ class Access:
 
     def admits(self, exchange: Exchange, *, private: bool) -> bool:
         """What is private is for the token and for trusted replicas. To others it does not exist."""
-        if not private or self._has_token(exchange):
+        if not private or self.has_token(exchange):
             return True
         insider = self.replica_behind(exchange)
         return insider is not None and insider.trusted
 
     def replica_behind(self, exchange: Exchange) -> Insider | None:
-        for bearer in filter(None, map(_bearer, exchange.headers)):
+        for bearer in bearers(exchange):
             if insider := self._insiders.by_credential(bearer):
                 return insider
         return None if exchange.proxied else self._insiders.by_address(exchange.peer_address)
@@ -79,7 +99,7 @@ class Access:
         """A caller's own Authorization is for the function. The agent's is not."""
         return [header for header in headers if not self._is_ours(_bearer(header))]
 
-    def _has_token(self, exchange: Exchange) -> bool:
+    def has_token(self, exchange: Exchange) -> bool:
         return any(hmac.compare_digest(_bearer(header), self._token) for header in exchange.headers)
 
     def _is_ours(self, bearer: bytes) -> bool:
@@ -87,6 +107,10 @@ class Access:
 
     def _is_token(self, given: bytes) -> bool:
         return any(hmac.compare_digest(given, token) for token in self._tokens)
+
+
+def bearers(exchange: Exchange) -> list[bytes]:
+    return list(filter(None, map(_bearer, exchange.headers)))
 
 
 def _bearer(header: tuple[bytes, bytes]) -> bytes:

@@ -3,7 +3,7 @@
 from agent.functions.spec import Clocks
 from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, no_route, require, shift
-from agent.gateway.targets import Target, Targets
+from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, length_of, read_all, without
 from fdk import wire
@@ -60,5 +60,5 @@ class _HttpCaller:
         self._exchange = exchange
 
     async def respond(self, response: Response) -> None:
-        response.headers = [*without(response.headers, b"fn-call-id"), self.call_id_header]
+        response.headers = [*without(response.headers, *NOT_FOR_FUNCTIONS), self.call_id_header]
         await self._exchange.respond(response)

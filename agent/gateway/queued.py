@@ -6,7 +6,7 @@ from urllib.parse import quote
 from agent.dispatch.tracing import handing_over
 from agent.gateway.api.calls import CallView, view_of
 from agent.gateway.router import Route, require, segments, shift
-from agent.gateway.targets import Target, Targets
+from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, without
 from agent.queue.intake import Terms
@@ -50,6 +50,8 @@ class QueueRoutes:
         headers = [(wire.ELEMENT_ID, call_id), (wire.CALL_ID, call_id), (b"Location", location)]
         if receipt.repeated:
             headers.append((b"Idempotent-Replayed", b"true"))
+        else:
+            target.function.history.queued(target.function.spec, target.call, receipt.id)
         await exchange.respond(Response(202, headers))
 
     async def callback(self, exchange: Exchange, rest: bytes) -> None:
@@ -79,7 +81,8 @@ class QueueRoutes:
         elif result.body is None:
             raise HttpError(410, f"the result was larger than {self._max_result} bytes (--max-result)")
         else:
-            response = Response(result.status, without(result.headers, b"fn-call-id", b"date"), result.body)
+            headers = without(result.headers, *NOT_FOR_FUNCTIONS, b"date")
+            response = Response(result.status, headers, result.body)
             # Any caller can make a page its result, by a callback. It must not act as one of ours.
             response.headers.append((b"Content-Security-Policy", b"sandbox"))
         response.headers.append((wire.CALL_ID, record.id.encode()))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from agent.catalog.catalog import Catalog
 from agent.cluster.service import Cluster
+from agent.dispatch.history import Journal
 from agent.functions.spec import FunctionSpec
 from agent.gateway.access import Access
 from agent.gateway.api.endpoints import Api
@@ -16,6 +17,11 @@ from agent.gateway.api.openapi import with_description
 from agent.gateway.api.queue import QueueApi
 from agent.gateway.calls import CallRoutes
 from agent.gateway.cors import with_cors
+from agent.gateway.dashboard.calling import Calling
+from agent.gateway.dashboard.console import console_endpoints
+from agent.gateway.dashboard.functions import FunctionViews
+from agent.gateway.dashboard.recent import recent_endpoints
+from agent.gateway.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
 from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
@@ -23,6 +29,7 @@ from agent.gateway.peers import PeerRoutes
 from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
+from agent.gateway.stream.route import StatusStream
 from agent.gateway.targets import Targets
 from agent.gateway.websocket import worker_routes
 from agent.logbook import Logbook
@@ -55,9 +62,13 @@ class Routes:
 
     def public(self) -> Router:
         status = StatusRoutes(Targets(self.registry, self.access), self.registry).routes()
+        journal = Journal()
+        stream = StatusStream(self.access, self.registry, journal, self.queue.counts).routes()
+        shared = with_cors(self._calls() | status | stream, self.settings.cors_origins)
         return Router(
             {
-                **with_cors(self._calls() | status, self.settings.cors_origins),
+                **shared,
+                **self._dashboard(journal, greeting=shared[""]).routes(),
                 **DebugRoutes(self.access, self.registry, self.scaler, self.samples).routes(),
                 **MetricsRoute(
                     self.access, self.registry, self.scaler, self.sampler, self.queue.counts
@@ -85,6 +96,16 @@ class Routes:
             **EventRoutes(targets, self.access, self.queue, self.spool_folder, elsewhere).routes(),
         }
 
+    def _dashboard(self, journal: Journal, greeting: Route) -> DashboardRoutes:
+        endpoints = [
+            *FunctionViews(self.registry, self.scaler, self.queue, journal, self.uses_containers).endpoints(),
+            *recent_endpoints(self.registry, journal, self.logbook),
+            *Calling(self.registry, self.access, self.queue).endpoints(),
+            *console_endpoints(self.registry, self.samples),
+            *for_dead_letters(QueueApi(self.queue, self.registry).endpoints()),
+        ]
+        return DashboardRoutes(self.access, endpoints, self.settings.public_url, greeting)
+
     def _api(self) -> Api:
         functions = FunctionApi(
             self.catalog, self.registry, self.scaler, self.uploads, self.settings, self.uses_containers
@@ -94,5 +115,6 @@ class Routes:
             *functions.endpoints(),
             *QueueApi(self.queue, self.registry).endpoints(),
             *log_endpoints(self.logbook, self.registry),
+            *link_endpoints(self.access),
         ]
-        return Api(with_description(endpoints), self.access, self.settings.public_url)
+        return Api(with_description(endpoints), self.access.require_operator, self.settings.public_url)

@@ -30,12 +30,15 @@ class StatusRoutes:
     async def all_functions(self, exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
         require(exchange, b"GET")
-        await exchange.respond(json_response(list(map(self._status, self._targets.visible(exchange)))))
+        visible = self._targets.visible(exchange)
+        await exchange.respond(json_response([status_of(each, self._registry) for each in visible]))
 
     async def one_function(self, exchange: Exchange, rest: bytes) -> None:
         [name] = segments(exchange, rest, 1)
         require(exchange, b"GET")
-        await exchange.respond(json_response(self._status(self._targets.function(exchange, name))))
+        await exchange.respond(
+            json_response(status_of(self._targets.function(exchange, name), self._registry))
+        )
 
     async def wake_all(self, exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
@@ -53,15 +56,16 @@ class StatusRoutes:
         function.pool.touch()
         await exchange.respond(Response(204))
 
-    def _status(self, function: Function) -> dict[str, object]:
-        ready, fleet = len(function.pool.members), self._registry.fleet_of(function)
-        return {
-            "NumberReady": ready,
-            "NumberRequested": ready + (fleet.starting if fleet else 0),
-            "PodType": "WebSocket" if function.spec.virtual else "Deployment",
-            "Visibility": function.spec.slimfaas.default_visibility,
-            "Name": self._registry.name_of(function),
-        }
+
+def status_of(function: Function, registry: Registry) -> dict[str, object]:
+    ready, fleet = len(function.pool.members), registry.fleet_of(function)
+    return {
+        "NumberReady": ready,
+        "NumberRequested": ready + (fleet.starting if fleet else 0),
+        "PodType": "WebSocket" if function.spec.virtual else "Deployment",
+        "Visibility": function.spec.slimfaas.default_visibility,
+        "Name": registry.name_of(function),
+    }
 
 
 def _page(response: Response, any_method: bool = False) -> Route:

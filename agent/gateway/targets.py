@@ -14,6 +14,10 @@ from agent.http.messages import HttpError, without
 from agent.registry import Registry
 from fdk import wire
 
+# Response headers that a function may not set. With the second, its service worker could take the
+# whole origin, and put a page of its own in the dashboard's place.
+NOT_FOR_FUNCTIONS = (b"fn-call-id", b"service-worker-allowed")
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Target:

@@ -140,7 +140,8 @@ class Server:
     async def _refuse(self, connection: ServerConnection, error: HttpError) -> None:
         if not connection.responded:
             response = error.response()
-            response.headers.append((b"Connection", b"close"))
+            # A page can provoke a refusal at any address, the dashboard's too, and must not get into it.
+            response.headers += [(b"Connection", b"close"), (b"Content-Security-Policy", b"sandbox")]
             with suppress(ClientGone):
                 await connection.send_response(response)
             # Over the limit, a descriptor is worth more than a sure delivery of the refusal.

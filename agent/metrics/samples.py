@@ -65,7 +65,7 @@ class SampleStore:
         self._sizes: Counter[str] = Counter()
         self._size = 0
         self._trigger_names: dict[str, frozenset[str]] = {}
-        self._debug_names: dict[str, None] = {}  # the most recent last
+        self._debug_names: dict[str, float] = {}  # until when each is kept; the most recent last
         self._requested: frozenset[str] | None = None
         self._seconds: set[int] = set()  # those in which something was recorded
         self.on_request: Callable[[], None] = lambda: None
@@ -83,11 +83,10 @@ class SampleStore:
         self._requested = None
         self.on_request()
 
-    def request(self, names: Iterable[str]) -> None:
-        """Keep what a debug query reads, until enough other names have pushed it out."""
+    def request(self, names: Iterable[str], until: float = math.inf) -> None:
+        """Keep what a debug query reads until then, unless enough other names push it out before."""
         for name in names:
-            self._debug_names.pop(name, None)
-            self._debug_names[name] = None
+            self._debug_names[name] = max(until, self._debug_names.pop(name, until))
             if len(self._debug_names) > self._limits.debug_names:
                 del self._debug_names[next(iter(self._debug_names))]
         self._requested = None
@@ -142,6 +141,8 @@ class SampleStore:
 
     def prune(self, now: float) -> None:
         """Free what is too old or no longer requested. It visits every series: once a minute is enough."""
+        self._debug_names = {name: until for name, until in self._debug_names.items() if until > now}
+        self._requested = None
         requested, oldest, most = self.requested, now - RETENTION, self._points_per_series()
         for job, targets in self._targets.items():
             for pod, target in list(targets.items()):

@@ -11,7 +11,6 @@ import msgspec
 
 from agent.catalog.contents import Conflict, NotFound
 from agent.errors import UserError
-from agent.gateway.access import Access
 from agent.gateway.router import no_route, require
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
@@ -64,14 +63,21 @@ class Endpoint:
 
 
 class Api:
-    def __init__(self, endpoints: Iterable[Endpoint], access: Access, public_url: str | None) -> None:
+    def __init__(
+        self,
+        endpoints: Iterable[Endpoint],
+        admit: Callable[[Exchange], None],
+        public_url: str | None,
+        prefix: str = "/v2",
+    ) -> None:
         self._endpoints = list(endpoints)
-        self._access = access
+        self._admit = admit
+        self._prefix = prefix
         self._public_url = public_url
 
     async def __call__(self, exchange: Exchange, rest: bytes) -> None:
-        self._access.require_operator(exchange)
-        endpoint, parameters = self._choose(exchange, "/v2" + rest.decode())
+        self._admit(exchange)
+        endpoint, parameters = self._choose(exchange, self._prefix + rest.decode())
         request = ApiRequest(exchange, parameters, self._public_url or exchange.origin.decode())
         try:
             result = await endpoint.handler(request)

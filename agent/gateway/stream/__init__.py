@@ -1,0 +1,1 @@
+"""SlimFaas's /status-functions-stream."""
