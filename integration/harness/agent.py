@@ -132,5 +132,8 @@ class Agent(Program):
         pattern = re.compile(rf"/function/{re.escape(name)}\s.*?(/invoke/\w+)\s", re.DOTALL)
         return wait_until(lambda: pattern.search(self.output), f"the URLs of {name}")[1]
 
+    def dashboard_link(self):
+        return self.api("POST", "dashboard/links")["url"]
+
     def replicas(self, name):
         return self.http.get(f"/status-function/{name}").json()["NumberReady"]

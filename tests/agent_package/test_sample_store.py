@@ -154,3 +154,13 @@ def test_a_full_store_shortens_history_and_takes_new_samples():
         scrape(store, now, f"a {now}\nb {now}")
     assert store.summary().total_points == 20
     assert value(store, "a", 99) == 99
+
+
+def test_a_name_that_was_requested_for_a_while_is_dropped_afterwards():
+    store = SampleStore()
+    store.request(["lasting"])
+    store.request(["lasting", "passing"], until=100)
+    store.prune(99)
+    assert store.requested == {"lasting", "passing"}
+    store.prune(100)
+    assert store.requested == {"lasting"}

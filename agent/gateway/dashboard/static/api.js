@@ -27,13 +27,20 @@ export async function signOut() {
   location.reload();
 }
 
-export const ask = (path, question = {}, options = {}) => send("POST", path, JSON.stringify(question), options);
+export const ask = (path, question = {}, options = {}) =>
+  send("POST", path, JSON.stringify(question), options);
 export const get = (path) => send("GET", path);
 
 async function send(method, path, body, { signal = AbortSignal.timeout(PATIENCE) } = {}) {
   const key = memory.key || openKey;
   const headers = key ? { Authorization: `Bearer ${key}` } : {};
-  const response = await fetch(`dashboard/api/${path}`, { method, body, headers, signal, credentials: "omit" });
+  const response = await fetch(`dashboard/api/${path}`, {
+    method,
+    body,
+    headers,
+    signal,
+    credentials: "omit",
+  });
   const answer = response.status === 204 ? null : await response.json();
   if (response.ok) {
     openKeyWorked ||= key === openKey;

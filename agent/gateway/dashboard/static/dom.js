@@ -9,7 +9,12 @@ export function h(name, props, ...children) {
   if (props?.constructor !== Object || "tag" in props) [props, children] = [{}, [props, ...children]];
   const [tag, ...classes] = name.split(".");
   const { key, class: more, ...rest } = props;
-  return { tag, key, props: { ...rest, class: [...classes, more].filter(Boolean).join(" ") || null }, children };
+  return {
+    tag,
+    key,
+    props: { ...rest, class: [...classes, more].filter(Boolean).join(" ") || null },
+    children,
+  };
 }
 
 export function render(parent, ...children) {
@@ -28,7 +33,8 @@ export function render(parent, ...children) {
 function update(child, spare) {
   const identity = child.tag ? `${child.tag} ${child.key ?? ""}` : "#text";
   const node =
-    spare.get(identity)?.shift() ?? (child.tag ? document.createElement(child.tag) : document.createTextNode(""));
+    spare.get(identity)?.shift() ??
+    (child.tag ? document.createElement(child.tag) : document.createTextNode(""));
   if (child.tag) {
     const old = described.get(node)?.props ?? {};
     for (const name of Object.keys({ ...old, ...child.props })) {

@@ -69,7 +69,8 @@ try {
   if (!hasKey()) state.signedOut = "";
 } catch (error) {
   if (!hasKey()) {
-    state.signedOut = error instanceof Refusal ? "That link has been used, or has expired." : "The agent did not answer.";
+    state.signedOut =
+      error instanceof Refusal ? "That link has been used, or has expired." : "The agent did not answer.";
   }
 }
 open();

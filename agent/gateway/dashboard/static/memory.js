@@ -14,5 +14,9 @@ export function remember(changes = {}) {
   const { key, theme } = Object.assign(memory, changes);
   const middle = key?.length / 2;
   window.name = `slimfn:${key?.slice(middle) ?? ""}:${theme ?? ""}`;
-  history.replaceState(null, "", location.pathname + (key ? `?tab=${key.slice(0, middle)}` : "") + location.hash);
+  history.replaceState(
+    null,
+    "",
+    location.pathname + (key ? `?tab=${key.slice(0, middle)}` : "") + location.hash,
+  );
 }

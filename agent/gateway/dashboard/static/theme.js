@@ -6,7 +6,8 @@ const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
 
 export const theme = () => memory.theme ?? (systemIsDark.matches ? "dark" : "light");
 export const otherTheme = () => (theme() === "dark" ? "light" : "dark");
-export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+export const colour = (name) =>
+  getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 export function switchTheme() {
   remember({ theme: otherTheme() });

@@ -3,12 +3,30 @@
 import { ask, complaint, get } from "../api.js";
 import { h } from "../dom.js";
 import { counted, time } from "../format.js";
-import { card, details, empty, facts, headerLines, opener, problem, status, table, text } from "../parts/bits.js";
+import {
+  card,
+  details,
+  empty,
+  facts,
+  headerLines,
+  opener,
+  problem,
+  status,
+  table,
+  text,
+} from "../parts/bits.js";
 import { logs } from "../parts/logs.js";
 
 const SHOWN = 100;
 const STALE = 10_000;
-const COLUMNS = ["Failed at", "Function", "wide:Request", "grow wide:Problem", "number wide:Tries", "number:"];
+const COLUMNS = [
+  "Failed at",
+  "Function",
+  "wide:Request",
+  "grow wide:Problem",
+  "number wide:Tries",
+  "number:",
+];
 
 export function deadLettersPage(app, id) {
   const only = id ? `?function=${encodeURIComponent(id)}` : "";
@@ -16,7 +34,8 @@ export function deadLettersPage(app, id) {
 
   async function retry(path) {
     outcome = await ask(path).then(
-      ({ count }) => h("p.notice.done", { role: "status" }, `${counted(count, "call")} went back into the queue.`),
+      ({ count }) =>
+        h("p.notice.done", { role: "status" }, `${counted(count, "call")} went back into the queue.`),
       (error) => problem(complaint(error)),
     );
     listed = null;
@@ -39,12 +58,18 @@ export function deadLettersPage(app, id) {
       h(
         "tr",
         { key: letter.id, class: isOpen && "open" },
-        h("td", opener(isOpen, () => toggle(letter), time(letter.finished_at))),
+        h(
+          "td",
+          opener(isOpen, () => toggle(letter), time(letter.finished_at)),
+        ),
         h("td.subject", h("div.line", h("span.name", letter.function))),
         h("td.subject.wide", h("div.line", h("code", `${letter.method} ${letter.path}`))),
         h("td.grow.wide", h("div.line", h("span", letter.problem))),
         h("td.number.wide", letter.tries.length),
-        h("td.number", h("button.small", { onclick: () => retry(`queue/calls/${letter.id}/retry`) }, "Retry")),
+        h(
+          "td.number",
+          h("button.small", { onclick: () => retry(`queue/calls/${letter.id}/retry`) }, "Retry"),
+        ),
       ),
       isOpen && details(letter.id, about(opened), opened.logs.view()),
     ];
@@ -74,8 +99,12 @@ export function deadLettersPage(app, id) {
           tools(),
           letters.length
             ? table(COLUMNS, letters.map(rows))
-            : empty("No dead letters", h("p", "An async call that fails its last try is kept here, so that you can retry it.")),
-          letters.length >= SHOWN && h("p.foot.muted", `These are the oldest ${SHOWN}. Retry all takes the rest too.`),
+            : empty(
+                "No dead letters",
+                h("p", "An async call that fails its last try is kept here, so that you can retry it."),
+              ),
+          letters.length >= SHOWN &&
+            h("p.foot.muted", `These are the oldest ${SHOWN}. Retry all takes the rest too.`),
         ),
       ],
   };
@@ -92,7 +121,15 @@ const about = (letter) =>
     ["Problem", h("span.bad", letter.problem)],
     ["Request", h("code", `${letter.method} ${letter.path}${letter.query ? "?" : ""}${letter.query ?? ""}`)],
     ["Headers", letter.headers?.length > 0 && text("Request headers", headerLines(letter.headers))],
-    ["Body", letter.body ? text("Request body", letter.body) : letter.body_size > 0 && counted(letter.body_size, "byte")],
-    ["Tries", letter.tries.map((each) => h("p.row", time(each.started_at), status(each.status), each.message))],
+    [
+      "Body",
+      letter.body
+        ? text("Request body", letter.body)
+        : letter.body_size > 0 && counted(letter.body_size, "byte"),
+    ],
+    [
+      "Tries",
+      letter.tries.map((each) => h("p.row", time(each.started_at), status(each.status), each.message)),
+    ],
     ["Response", letter.result && text("Last response", letter.result)],
   );

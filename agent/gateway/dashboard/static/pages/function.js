@@ -27,7 +27,8 @@ export function functionPage(app, id) {
       tags(it),
       h(
         "div.tools",
-        it.dead > 0 && h("a.bad", { href: `#/dead-letters/${encodeURIComponent(id)}` }, counted(it.dead, "dead letter")),
+        it.dead > 0 &&
+          h("a.bad", { href: `#/dead-letters/${encodeURIComponent(id)}` }, counted(it.dead, "dead letter")),
         it.kind !== "worker" && h("button", { onclick: wake }, "Wake"),
       ),
     );
@@ -54,8 +55,8 @@ export function functionPage(app, id) {
           problem(it.failure && `The last start failed: ${it.failure}`),
           graphs.view(),
           h("div.columns", { key: "columns" }, form.view(), it.kind === "worker" ? workers(it) : scaling(it)),
-          calls.view(),
           card("Logs", null, h("div.body", output.view())),
+          calls.view(),
           card("Settings", null, h("div.body", settings(it))),
         ]
       );
@@ -66,7 +67,10 @@ export function functionPage(app, id) {
 
 function scaling(it) {
   const reasons = [...it.why, it.hindrance].filter(Boolean).map((line) => h("li", sentence(line)));
-  const none = h("p.muted", it.condition === "asleep" ? "It has no replica. The next call will start one." : "No replica is ready.");
+  const none = h(
+    "p.muted",
+    it.condition === "asleep" ? "It has no replica. The next call will start one." : "No replica is ready.",
+  );
   return card(
     "Scaling",
     h("span.muted", `${it.levels.ready} ready of ${it.levels.wanted} wanted`),
@@ -92,7 +96,11 @@ function replicas(noun, it) {
       h("td", condition(each.running ? "busy" : "ready")),
       h("td.number", number(each.served)),
     );
-  return h("div.scrolls", { key: "replicas" }, table([`grow:${noun}`, "State", "number:Served"], it.replicas.map(row)));
+  return h(
+    "div.scrolls",
+    { key: "replicas" },
+    table([`grow:${noun}`, "State", "number:Served"], it.replicas.map(row)),
+  );
 }
 
 const settings = (it) =>

@@ -27,7 +27,11 @@ export function overviewPage(app) {
 function tiles({ functions, conditions, levels, dead }, data) {
   const [calls, errors] = [sum(data.calls), sum(data.errors)];
   const tile = (label, value, note, alarm) =>
-    h("div.tile", h("dt", label), h("dd", h("b", number(value)), h("span", { class: alarm ? "bad" : "muted" }, note)));
+    h(
+      "div.tile",
+      h("dt", label),
+      h("dd", h("b", number(value)), h("span", { class: alarm ? "bad" : "muted" }, note)),
+    );
   const { failing = 0, asleep = 0 } = conditions;
   return h(
     "dl.tiles",

@@ -7,10 +7,12 @@ import { card, empty, problem, table } from "../parts/bits.js";
 import { Plot } from "../parts/plot.js";
 
 const INTERVAL = 2500;
+const LEAST_POINTS = 13;
 const COLOURS = ["accent", "teal", "amber", "pink", "green", "red", "blue", "slate"];
 const EXAMPLES = {
   "Calls per second": "sum by (job) (rate(http_server_requests_seconds_count[1m]))",
-  "95th percentile": "histogram_quantile(0.95, sum by (job, le) (rate(http_server_requests_seconds_bucket[1m])))",
+  "95th percentile":
+    "histogram_quantile(0.95, sum by (job, le) (rate(http_server_requests_seconds_bucket[1m])))",
   "Queued calls": "sum by (job) (slimfaas_function_queue_ready_items)",
 };
 
@@ -36,10 +38,13 @@ export function promqlPage(app) {
     if (plotted !== JSON.stringify(names)) {
       plot?.close();
       const lines = names.map((label, n) => ({ label, colour: COLOURS[n] }));
-      plot = new Plot({ title: "Last 10 minutes", height: 260, format: number, series: lines });
+      plot = new Plot({ title: "Over time", height: 260, format: number, series: lines });
       plotted = JSON.stringify(names);
     }
-    plot.show(answer.times, ...series.map((each) => each.values));
+    // Samples begin with the first query, so there may be few.
+    const first = answer.times.findIndex((_, place) => series.some((each) => each.values[place] !== null));
+    const start = Math.max(0, Math.min(first, answer.times.length - LEAST_POINTS));
+    plot.show(answer.times.slice(start), ...series.map((each) => each.values.slice(start)));
   }
 
   const form = () =>
@@ -48,8 +53,18 @@ export function promqlPage(app) {
       { onsubmit: submit, autocomplete: "off" },
       h(
         "div.row",
-        h("input.fill.query", { name: "query", required: true, "aria-label": "Query", placeholder: EXAMPLES["Calls per second"], spellcheck: "false" }),
-        h("input", { name: "function", "aria-label": "As a trigger of this function", placeholder: "Function (optional)" }),
+        h("input.fill.query", {
+          name: "query",
+          required: true,
+          "aria-label": "Query",
+          placeholder: EXAMPLES["Calls per second"],
+          spellcheck: "false",
+        }),
+        h("input", {
+          name: "function",
+          "aria-label": "As a trigger of this function",
+          placeholder: "Function (optional)",
+        }),
         h("button.primary", "Run"),
       ),
       h(
@@ -67,10 +82,16 @@ export function promqlPage(app) {
       const why = "A metric is sampled from the moment that a query names it, and a rate needs two samples.";
       return card("Result", null, empty("No data yet", h("p", why), h("p", "This page keeps asking.")));
     }
-    const row = (each) => h("tr", h("td.grow", h("div.line", h("code", name(each)))), h("td.number", exact(each.value)));
-    const more = answer.found > answer.series.length && h("p.foot.muted", `${answer.series.length} of ${answer.found} series`);
+    const row = (each) =>
+      h("tr", h("td.grow", h("div.line", h("code", name(each)))), h("td.number", exact(each.value)));
+    const more =
+      answer.found > answer.series.length &&
+      h("p.foot.muted", `${answer.series.length} of ${answer.found} series`);
     const total = h("span.muted", "A trigger would read ", h("b", exact(answer.value)));
-    return [plot.node, card("Result", total, table(["grow:Series", "number:Value"], answer.series.map(row)), more)];
+    return [
+      plot.node,
+      card("Result", total, table(["grow:Series", "number:Value"], answer.series.map(row)), more),
+    ];
   }
 
   return {
@@ -94,4 +115,5 @@ export function promqlPage(app) {
   };
 }
 
-const name = ({ labels }) => `{${labels.map(([label, value]) => `${label}=${JSON.stringify(value)}`).join(", ")}}`;
+const name = ({ labels }) =>
+  `{${labels.map(([label, value]) => `${label}=${JSON.stringify(value)}`).join(", ")}}`;

@@ -40,10 +40,23 @@ export function callForm(app, id) {
       { onsubmit: submit, onkeydown, autocomplete: "off" },
       h(
         "div.row",
-        h("select", { name: "method", "aria-label": "Method" }, METHODS.map((method) => h("option", method))),
-        h("input.fill", { name: "target", "aria-label": "Path and query", placeholder: "/path?name=value", spellcheck: "false" }),
+        h(
+          "select",
+          { name: "method", "aria-label": "Method" },
+          METHODS.map((method) => h("option", method)),
+        ),
+        h("input.fill", {
+          name: "target",
+          "aria-label": "Path and query",
+          placeholder: "/path?name=value",
+          spellcheck: "false",
+        }),
       ),
-      h("div.pair", area("Headers", "headers", "Name: value"), area("Body", "body", '{"key": "value"}')),
+      h(
+        "div.pair",
+        area("Headers", "headers", "Content-Type: application/json"),
+        area("Body", "body", '{"key": "value"}'),
+      ),
       h(
         "div.row",
         h("button.primary", { "aria-disabled": String(!!underWay) }, "Call"),

@@ -30,14 +30,25 @@ export function callList(app, { id = null, most }) {
     const kind = call.event ? "event" : call.try > 0 && `async, try ${call.try}`;
     const total = call.wait + call.cold + call.run;
     // By the root, or one cold start would flatten every other bar.
-    const bar = h("span.phases", { "--share": Math.sqrt(total / longest) }, PHASES.map((phase) => h("i", { class: phase, "--share": call[phase] / total })));
+    const bar = h(
+      "span.phases",
+      { "--share": Math.sqrt(total / longest) },
+      PHASES.map((phase) => h("i", { class: phase, "--share": call[phase] / total })),
+    );
     return [
       h(
         "tr",
         { key: call.key, class: isOpen && "open" },
-        h("td", opener(isOpen, () => toggle(call), time(call.time))),
+        h(
+          "td",
+          opener(isOpen, () => toggle(call), time(call.time)),
+        ),
         !id && h("td.subject", h("div.line", functionLink(call.function, call.name))),
-        h("td.grow", { class: !id && "wide" }, h("div.line", h("code", `${call.method} ${call.path}`), kind && h("span.tag", kind))),
+        h(
+          "td.grow",
+          { class: !id && "wide" },
+          h("div.line", h("code", `${call.method} ${call.path}`), kind && h("span.tag", kind)),
+        ),
         h("td", status(call.status)),
         h("td.number.wide", call.wait >= 0.0005 ? duration(call.wait) : h("span.muted", NONE)),
         h("td.number.wide", call.cold ? duration(call.cold) : h("span.muted", NONE)),
@@ -49,13 +60,25 @@ export function callList(app, { id = null, most }) {
   }
 
   function content() {
-    if (!calls.length && failed) return empty("No call has failed", h("p", "A status of 500 or above counts as a failure."));
+    if (!calls.length && failed)
+      return empty("No call has failed", h("p", "A status of 500 or above counts as a failure."));
     if (!calls.length) {
-      return empty("No calls yet", h("p", id ? "Send one with the form above." : "Open a function, and call it from its page."));
+      return empty(
+        "No calls yet",
+        h("p", id ? "Send one with the form above." : "Open a function, and call it from its page."),
+      );
     }
     const longest = Math.max(...calls.map((call) => call.wait + call.cold + call.run));
-    const columns = ["Time", ...(id ? ["grow:Request"] : ["Function", "grow wide:Request"]), "Status", ...TIMES];
-    return table(columns, calls.map((call) => rows(call, longest)));
+    const columns = [
+      "Time",
+      ...(id ? ["grow:Request"] : ["Function", "grow wide:Request"]),
+      "Status",
+      ...TIMES,
+    ];
+    return table(
+      columns,
+      calls.map((call) => rows(call, longest)),
+    );
   }
 
   // The rows stand still for whoever reads one, or moves through them by keyboard.
@@ -64,7 +87,10 @@ export function callList(app, { id = null, most }) {
   return {
     async refresh() {
       const asked = failed;
-      const [latest] = await Promise.all([ask("calls", { function: id, failed, most }), opened?.logs.refresh()]);
+      const [latest] = await Promise.all([
+        ask("calls", { function: id, failed, most }),
+        opened?.logs.refresh(),
+      ]);
       if (asked !== failed) return;
       calls = held() ? calls.map((old) => latest.find((call) => call.key === old.key) ?? old) : latest;
     },
@@ -72,7 +98,10 @@ export function callList(app, { id = null, most }) {
       calls &&
       card(
         "Recent calls",
-        [held() && h("span.muted", "Paused"), h("label.check", h("input", { type: "checkbox", onchange: filter }), "Failures only")],
+        [
+          held() && h("span.muted", "Paused"),
+          h("label.check", h("input", { type: "checkbox", onchange: filter }), "Failures only"),
+        ],
         content(),
       ),
   };
@@ -84,6 +113,9 @@ const about = (call) =>
     ["Request", h("code", `${call.method} ${call.path}`)],
     ["Event", call.event],
     ["Replica", call.replica],
-    ["Time", `${duration(call.wait)} waiting, ${duration(call.cold)} in a cold start, ${duration(call.run)} running`],
+    [
+      "Time",
+      `${duration(call.wait)} waiting, ${duration(call.cold)} in a cold start, ${duration(call.run)} running`,
+    ],
     ["Problem", call.problem && h("span.bad", call.problem)],
   );

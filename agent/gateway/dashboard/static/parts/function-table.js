@@ -64,16 +64,29 @@ export function functionTable(app) {
 export const tags = (each) => [h("span.tag", each.kind), each.private && h("span.tag", "private")];
 
 function row(each) {
-  const figure = (value, tone) => h("td.number.wide", { class: value ? tone : "muted" }, value ? number(value) : NONE);
+  const figure = (value, tone) =>
+    h("td.number.wide", { class: value ? tone : "muted" }, value ? number(value) : NONE);
   const most = Math.max(...each.calls);
-  const spark = h("span.spark", each.calls.map((calls) => h("i", { "--share": calls / most })));
+  const spark = h(
+    "span.spark",
+    each.calls.map((calls) => h("i", { "--share": calls / most })),
+  );
   return h(
     "tr",
     { key: each.id },
     h("td.grow", h("div.line", functionLink(each.id, each.name), tags(each))),
     h("td", condition(each.condition)),
-    h("td.number", { title: "Ready, of those wanted" }, each.levels.ready, h("span.muted", ` / ${each.levels.wanted}`)),
-    h("td.number.wide", { class: !most && "muted" }, most ? [spark, h("span.total", number(sum(each.calls)))] : NONE),
+    h(
+      "td.number",
+      { title: "Ready, of those wanted" },
+      each.levels.ready,
+      h("span.muted", ` / ${each.levels.wanted}`),
+    ),
+    h(
+      "td.number.wide",
+      { class: !most && "muted" },
+      most ? [spark, h("span.total", number(sum(each.calls)))] : NONE,
+    ),
     figure(each.errors, "bad"),
     h("td.number.wide", { class: !each.p95 && "muted" }, duration(each.p95)),
     figure(each.levels.queued),

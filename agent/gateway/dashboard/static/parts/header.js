@@ -25,14 +25,22 @@ export function header({ section, summary, trouble, signedOut }) {
       ),
     h(
       "div.tools",
-      inside && summary && h("span.state", { class: trouble ? "failing" : "ready" }, trouble ? "Offline" : "Live"),
-      h("button.quiet.theme", { key: "theme", onclick: switchTheme, "aria-label": themeLabel, title: themeLabel }),
+      inside &&
+        summary &&
+        h("span.state", { class: trouble ? "failing" : "ready" }, trouble ? "Offline" : "Live"),
+      h("button.quiet.theme", {
+        key: "theme",
+        onclick: switchTheme,
+        "aria-label": themeLabel,
+        title: themeLabel,
+      }),
       inside && memory.key && h("button.quiet", { onclick: signOut }, "Sign out"),
     ),
   );
 }
 
 export function outage(trouble) {
-  const what = trouble instanceof Refusal ? `The agent says: ${trouble.message}.` : "The agent does not answer.";
+  const what =
+    trouble instanceof Refusal ? `The agent says: ${trouble.message}.` : "The agent does not answer.";
   return trouble && h("p.notice", { role: "alert" }, `${what} This is what it last said. Trying again…`);
 }

@@ -9,7 +9,8 @@ const KEPT = 200;
 export function logs(label, callId = null) {
   let lines = null;
   let after = 0;
-  const line = (each) => h("div", { key: each.number, class: each.level }, h("time", time(each.time)), h("span", each.text));
+  const line = (each) =>
+    h("div", { key: each.number, class: each.level }, h("time", time(each.time)), h("span", each.text));
 
   return {
     async refresh() {
@@ -18,7 +19,9 @@ export function logs(label, callId = null) {
       after = Math.max(after, news.after);
     },
     view() {
-      const nothing = callId ? "This call printed nothing, or its lines are gone." : "What it prints will appear here.";
+      const nothing = callId
+        ? "This call printed nothing, or its lines are gone."
+        : "What it prints will appear here.";
       const content = lines?.length ? lines.map(line) : lines && h("p.muted", nothing);
       return h("div.logs", { tabindex: 0, role: "group", "aria-label": "Log lines" }, h("div", content));
     },

@@ -5,7 +5,8 @@ import { time } from "../format.js";
 import { colour } from "../theme.js";
 
 const FONT = "11px Inter, system-ui, sans-serif";
-const WHOLE = [1, 2, 5].flatMap((digit) => [0, 1, 2, 3, 4, 5, 6, 7, 8].map((power) => digit * 10 ** power));
+const WHOLE = [0, 1, 2, 3, 4, 5, 6, 7, 8].flatMap((power) => [1, 2, 5].map((digit) => digit * 10 ** power));
+const HALF_A_BAR = 2.5;
 
 export class Plot {
   node = document.createElement("figure");
@@ -44,12 +45,21 @@ export class Plot {
     const place = this.#plot.cursor.idx ?? null;
     const value = (column) => (place === null ? column.findLast((each) => each !== null) : column[place]);
     const legend = series.map((each, n) =>
-      h("span.key", { "--colour": `var(--${each.colour})` }, h("span", each.label), h("b", format(value(columns[n])))),
+      h(
+        "span.key",
+        { "--colour": `var(--${each.colour})` },
+        h("span", each.label),
+        h("b", format(value(columns[n]))),
+      ),
     );
     const blank = times.length > 0 && !columns.some((column) => column.some(Boolean));
     render(
       this.node,
-      h("figcaption", h("h3", title, place !== null && h("small", time(times[place]))), h("div.legend", legend)),
+      h(
+        "figcaption",
+        h("h3", title, place !== null && h("small", time(times[place]))),
+        h("div.legend", legend),
+      ),
       this.#area,
       blank && h("p.hint", hint),
     );
@@ -63,15 +73,26 @@ export class Plot {
       padding: [8, 14, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { x: false }, points: { show: false }, sync: { key: "all" } },
-      scales: { y: { range: (_, low, high) => [Math.min(0, low * 1.1), high > 0 ? Math.max(high * 1.1, +!!whole) : least] } },
+      scales: {
+        x: { range: (_, first, last) => [first, last + HALF_A_BAR] },
+        y: { range: (_, low, high) => [Math.min(0, low * 1.1), high > 0 ? high * 1.1 : least] },
+      },
       hooks: { setCursor: [() => this.#plot && this.#describe()] },
       axes: [
-        { ...axis, size: 22, space: 64, incrs: [60, 120, 300], grid: { show: false }, values: "{HH}:{mm}" },
+        {
+          ...axis,
+          size: 24,
+          gap: 5,
+          space: 64,
+          incrs: [60, 120, 300],
+          grid: { show: false },
+          values: "{HH}:{mm}",
+        },
         {
           ...axis,
           size: 52,
           space: 22,
-          ...(whole && { incrs: WHOLE.toSorted((a, b) => a - b) }),
+          ...(whole && { incrs: WHOLE }),
           grid: { stroke: () => colour("grid"), width: 1 },
           values: (_, ticks) => ticks.map((tick) => (tick ? format(tick) : "0")),
         },
@@ -84,7 +105,13 @@ export class Plot {
 function drawn({ colour: name, shape, dashed, filled }) {
   const stroke = () => colour(name);
   if (shape === "bars") {
-    return { fill: stroke, width: 0, pxAlign: 0, points: { show: false }, paths: uPlot.paths.bars({ size: [0.72, 14, 1] }) };
+    return {
+      fill: stroke,
+      width: 0,
+      pxAlign: 0,
+      points: { show: false },
+      paths: uPlot.paths.bars({ size: [0.72, 14, 1] }),
+    };
   }
   return {
     stroke,

@@ -55,14 +55,22 @@ export function plots(id = null) {
       const data = await ask("plots", { function: id });
       // The last slot is still filling. Its rate would dip and climb, so it is taken over the time it has had.
       const seconds = (place) => (place === data.times.length - 1 ? Math.max(1, data.elapsed) : data.step);
-      all.calls.show(data.times, data.calls.map((calls, place) => calls / seconds(place)));
+      all.calls.show(
+        data.times,
+        data.calls.map((calls, place) => calls / seconds(place)),
+      );
       all.latency.show(data.times, data.p50, data.p95);
       all.errors.show(data.times, data.errors);
       all.queue.show(data.times, data.queued, data.waiting);
       all.replicas.show(data.times, data.ready, data.wanted);
       return data;
     },
-    view: () => h("div.plots", { key: "plots" }, Object.values(all).map((plot) => plot.node)),
+    view: () =>
+      h(
+        "div.plots",
+        { key: "plots" },
+        Object.values(all).map((plot) => plot.node),
+      ),
     close: () => Object.values(all).forEach((plot) => plot.close()),
   };
 }
