@@ -50,7 +50,7 @@ const welcome = () =>
       "No functions yet",
       h("p", "Write one and deploy it. It will appear here at once."),
       command("slimfn init hello\nslimfn deploy hello"),
-      h("p", "Or serve a folder, and have it reloaded when you save:"),
+      h("p", "Or start the agent on its folder, to reload it when you save:"),
       command("slimfn serve hello --watch"),
       h("p", "Workers that connect over WebSocket appear here too."),
     ),

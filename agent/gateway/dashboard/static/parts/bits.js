@@ -19,7 +19,6 @@ export const functionLink = (id, name) =>
   h("a.name", { href: `#/functions/${encodeURIComponent(id)}` }, name);
 
 export function status(code) {
-  if (code === null) return h("span.status.running", "running");
   const tone = code >= 500 ? "bad" : code >= 400 ? "warn" : "good";
   return h("span.status", { class: tone, title: code === 499 && "The caller left" }, code);
 }

@@ -49,7 +49,10 @@ export function callList(app, { id = null, most }) {
           { class: !id && "wide" },
           h("div.line", h("code", `${call.method} ${call.path}`), kind && h("span.tag", kind)),
         ),
-        h("td", status(call.status)),
+        h(
+          "td",
+          call.status ? status(call.status) : h("span.status.running", call.replica ? "running" : "waiting"),
+        ),
         h("td.number.wide", call.wait >= 0.0005 ? duration(call.wait) : h("span.muted", NONE)),
         h("td.number.wide", call.cold ? duration(call.cold) : h("span.muted", NONE)),
         h("td.number", duration(call.run)),

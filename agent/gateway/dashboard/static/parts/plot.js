@@ -10,6 +10,7 @@ const HALF_A_BAR = 2.5;
 
 export class Plot {
   node = document.createElement("figure");
+  latest = null; // for the legend, if not the last values
   #area = document.createElement("div");
   #watcher = new ResizeObserver(() => this.#plot.setSize(this.#size()));
   #repaint = () => this.#plot.redraw(false, true);
@@ -43,14 +44,10 @@ export class Plot {
     const { title, series, format, hint } = this.#options;
     const [times, ...columns] = this.#plot.data;
     const place = this.#plot.cursor.idx ?? null;
-    const value = (column) => (place === null ? column.findLast((each) => each !== null) : column[place]);
+    const latest = (n) => this.latest?.[n] ?? columns[n].findLast((each) => each !== null);
+    const value = (n) => (place === null ? latest(n) : columns[n][place]);
     const legend = series.map((each, n) =>
-      h(
-        "span.key",
-        { "--colour": `var(--${each.colour})` },
-        h("span", each.label),
-        h("b", format(value(columns[n]))),
-      ),
+      h("span.key", { "--colour": `var(--${each.colour})` }, h("span", each.label), h("b", format(value(n)))),
     );
     const blank = times.length > 0 && !columns.some((column) => column.some(Boolean));
     render(

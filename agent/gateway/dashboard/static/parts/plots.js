@@ -53,12 +53,10 @@ export function plots(id = null) {
   return {
     async refresh() {
       const data = await ask("plots", { function: id });
-      // The last slot is still filling. Its rate would dip and climb, so it is taken over the time it has had.
-      const seconds = (place) => (place === data.times.length - 1 ? Math.max(1, data.elapsed) : data.step);
-      all.calls.show(
-        data.times,
-        data.calls.map((calls, place) => calls / seconds(place)),
-      );
+      // The last slot is still filling, so the legend takes the rest of its span from the one before.
+      const rates = data.calls.map((calls) => calls / data.step);
+      all.calls.latest = [rates.at(-1) + rates.at(-2) * Math.max(0, 1 - data.elapsed / data.step)];
+      all.calls.show(data.times, rates);
       all.latency.show(data.times, data.p50, data.p95);
       all.errors.show(data.times, data.errors);
       all.queue.show(data.times, data.queued, data.waiting);
