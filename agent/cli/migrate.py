@@ -18,7 +18,7 @@ def migrate(db: str, data_dir: Path) -> None:
     queued calls again.
 
     \b
-    Example:
+    Examples:
       slimfn migrate --db postgresql://slimfn@db.example.com/slimfn
     """
     import trio
