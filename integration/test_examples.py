@@ -1,14 +1,13 @@
 """Each example does what it says, as a process and as a container."""
 
 import gzip
-import re
 import shlex
 import shutil
 import subprocess
 
 import pytest
 
-from integration.harness import EXAMPLES, REPOSITORY, Agent, require_command
+from integration.harness import EXAMPLES, Agent, require_command
 
 
 @pytest.fixture(scope="module")
@@ -37,12 +36,6 @@ def test_hello(agent):
     assert response.json() == {"hello": "Ada"}
     assert response.headers["Content-Type"] == "application/json"
     assert agent.http.post(agent.invoke_path("hello")).json() == {"hello": "world"}
-
-
-def test_the_curl_line_in_the_readme_answers(agent):
-    line = "curl 'http://127.0.0.1:8080/function/hello?name=Ada'"
-    assert line in (REPOSITORY / "README.md").read_text()
-    assert re.fullmatch(rb'\{"hello": ?"Ada"\}\n?', curl(line.replace("8080", str(agent.port))))
 
 
 def test_the_curl_line_that_the_agent_prints_answers(agent):

@@ -17,6 +17,8 @@ from agent.dispatch.replica import Replica
 from agent.http.messages import ClientGone
 from agent.tasks import beside
 
+_BRIEF_WAIT = 0.02  # after which it is not worth the system calls to ask if an HTTP caller has left
+
 
 @dataclass(eq=False, slots=True)
 class Member:
@@ -253,17 +255,18 @@ class Pool:
         self._give_back(member)
 
     async def _wait(self, waiter: _Waiter, patience: float, caller_gone: Callable[[], bool]) -> Lease:
-        deadline = trio.current_time() + patience
+        began = now = trio.current_time()
         while True:
-            with trio.move_on_at(min(deadline, trio.current_time() + CALLER_CHECK_INTERVAL)):
+            with trio.CancelScope(deadline=min(began + patience, now + CALLER_CHECK_INTERVAL)):
                 await waiter.settled.wait()
-            if caller_gone():
+            now = trio.current_time()
+            if (now > began + _BRIEF_WAIT or isinstance(waiter.place, Share)) and caller_gone():
                 raise ClientGone
             if isinstance(waiter.outcome, Lease):
                 return waiter.outcome
             if error := waiter.outcome:  # a copy each, since raising writes to an exception
                 raise CallError(error.status, str(error), list(error.headers))
-            if trio.current_time() >= deadline:
+            if now >= began + patience:
                 cause = f": {self.hindrance}" if self.hindrance else ""
                 raise Unavailable(f"no replica became free within {patience:g} s{cause}")
 

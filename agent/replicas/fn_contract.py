@@ -1,6 +1,7 @@
 """A call as Fn's container contract spells it, and a container's answer as the caller should see it."""
 
 import time
+from functools import lru_cache
 from urllib.parse import quote
 
 from agent.dispatch.call import Call, Failed, TimedOut
@@ -86,4 +87,9 @@ def reported_error(answer: Response) -> str:
 
 
 def _timestamp(moment: float) -> bytes:
-    return b"%d-%02d-%02dT%02d:%02d:%02d.%03dZ" % (*time.gmtime(moment)[:6], moment % 1 * 1000)
+    return b"%b.%03dZ" % (_to_the_second(int(moment)), moment % 1 * 1000)
+
+
+@lru_cache(64)
+def _to_the_second(moment: int) -> bytes:
+    return b"%d-%02d-%02dT%02d:%02d:%02d" % time.gmtime(moment)[:6]
