@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import trio
 
-from agent.dispatch.call import CALLER_CHECK_INTERVAL, Attempt, Call, Unavailable
+from agent.dispatch.call import Attempt, Call, Unavailable
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.http.messages import (
@@ -22,6 +22,7 @@ from agent.http.messages import (
     held_to_length,
     length_of,
     pieces_of,
+    watch_caller,
     without,
 )
 from agent.http.spool import Spool
@@ -171,17 +172,12 @@ class _Caller:
             self.responded = True
             if isinstance(response.body, bytes):
                 return await self._writer.write(response.body)
-            async with beside(self._watch):  # a quiet stream has no failing write to tell us
+            async with beside(lambda: watch_caller(self.gone)):
                 async for piece in pieces_of(response.body):
                     await self._writer.write(piece)
         except SlimFaasStreamError as error:
             raise ClientGone from error
         return None
-
-    async def _watch(self) -> None:
-        while not self.gone():  # noqa: ASYNC110
-            await trio.sleep(CALLER_CHECK_INTERVAL)
-        raise ClientGone
 
 
 class _Upload:

@@ -10,7 +10,6 @@ import trio
 from msgspec import Struct
 
 from agent.dispatch.call import (
-    CALLER_CHECK_INTERVAL,
     Attempt,
     Call,
     CallError,
@@ -18,7 +17,14 @@ from agent.dispatch.call import (
     NotDelivered,
     Unavailable,
 )
-from agent.http.messages import Body, ClientGone, Respond, Response, read_all
+from agent.http.messages import (
+    CALLER_CHECK_INTERVAL,
+    Body,
+    ClientGone,
+    Respond,
+    Response,
+    read_all,
+)
 from agent.replicas.web import WebReplica
 from agent.settings import KIB
 from agent.tasks import beside

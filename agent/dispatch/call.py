@@ -10,8 +10,6 @@ from agent.http.messages import Body, HttpError, Response
 from agent.ids import new_id
 from fdk.wire import Headers
 
-CALLER_CHECK_INTERVAL = 0.25
-
 
 @dataclass(frozen=True, slots=True)
 class Attempt:

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 import trio
 
-from agent.dispatch.call import CALLER_CHECK_INTERVAL, CallError, Unavailable
+from agent.dispatch.call import CallError, Unavailable
 from agent.dispatch.replica import Replica
-from agent.http.messages import ClientGone
+from agent.http.messages import CALLER_CHECK_INTERVAL, ClientGone
 from agent.tasks import beside
 
 _BRIEF_WAIT = 0.02  # after which it is not worth the system calls to ask if an HTTP caller has left

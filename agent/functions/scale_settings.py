@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
 import msgspec.inspect
-from msgspec import Meta, Struct
+from msgspec import Meta
 from msgspec.structs import force_setattr
 
 from agent.errors import suggestion
-from agent.functions.values import InvalidValue, convert
+from agent.functions.values import InvalidValue, Upstream, convert, without_nulls
 from agent.promql import QueryError, check_query
 
 SCALE = "SlimFaas/Scale"
@@ -30,11 +30,7 @@ _Natural = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 T = TypeVar("T")
 
 
-class _Upstream(Struct, frozen=True, rename="pascal"):
-    """Field names are SlimFaas's, in snake case. msgspec adds the path to a `ValueError`."""
-
-
-class Trigger(_Upstream, frozen=True):
+class Trigger(Upstream, frozen=True):
     query: str
     threshold: Annotated[float, Meta(gt=0)]
     metric_type: str = "AverageValue"
@@ -50,7 +46,7 @@ class Trigger(_Upstream, frozen=True):
             raise ValueError(f"{error}, in the Query") from error
 
 
-class Policy(_Upstream, frozen=True):
+class Policy(Upstream, frozen=True):
     type: str = "Percent"
     value: _Natural = 100
     period_seconds: _Natural = 15
@@ -66,7 +62,7 @@ def _choice(key: str, typed: str, *known: str) -> str:
     raise ValueError(f"expected {' or '.join(known)} as {key}, got {typed[:60]!r}")
 
 
-class Direction(_Upstream, frozen=True):
+class Direction(Upstream, frozen=True):
     stabilization_window_seconds: _Natural = 0
     policies: Annotated[tuple[Policy, ...], Meta(max_length=_MAX_POLICIES)] = ()
 
@@ -75,7 +71,7 @@ _DEFAULT_UP = Direction(0, (Policy("Percent", 100, 15), Policy("Pods", 4, 15)))
 _DEFAULT_DOWN = Direction(300, (Policy("Percent", 100, 15),))
 
 
-class Behavior(_Upstream, frozen=True):
+class Behavior(Upstream, frozen=True):
     scale_up: Direction = _DEFAULT_UP
     scale_down: Direction = _DEFAULT_DOWN
 
@@ -86,14 +82,14 @@ class Behavior(_Upstream, frozen=True):
                 force_setattr(self, name, Direction(given.stabilization_window_seconds, default.policies))
 
 
-class Scale(_Upstream, frozen=True):
+class Scale(Upstream, frozen=True):
     replica_max: Annotated[int, Meta(ge=1)] | None = None
     triggers: Annotated[tuple[Trigger, ...], Meta(max_length=_MAX_TRIGGERS)] = ()
     behavior: Behavior = Behavior()
     scrape_interval_milliseconds: Annotated[int, Meta(ge=1000, le=300_000)] | None = None
 
 
-class ScaleDownTimeout(_Upstream, frozen=True):
+class ScaleDownTimeout(Upstream, frozen=True):
     time: str
     value: _Natural
 
@@ -101,7 +97,7 @@ class ScaleDownTimeout(_Upstream, frozen=True):
         minute_of_day(self.time)
 
 
-class Day(_Upstream, frozen=True):
+class Day(Upstream, frozen=True):
     wake_up: Annotated[tuple[str, ...], Meta(max_length=_MAX_TIMES)] = ()
     scale_down_timeout: Annotated[tuple[ScaleDownTimeout, ...], Meta(max_length=_MAX_TIMES)] = ()
 
@@ -110,7 +106,7 @@ class Day(_Upstream, frozen=True):
             minute_of_day(time, "WakeUp")
 
 
-class Schedule(_Upstream, frozen=True):
+class Schedule(Upstream, frozen=True):
     time_zone_id: str = msgspec.field(default=DEFAULT_ZONE, name="TimeZoneID")
     default: Day = Day()
 
@@ -185,13 +181,6 @@ def _plain(key: str, value: Any) -> Any:
     try:
         if isinstance(value, str):
             value = msgspec.json.decode(value) if value.strip() else None
-        return {} if value is None else _without_nulls(value)
+        return {} if value is None else without_nulls(value)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InvalidValue(("annotations", key), str(error)) from error
-
-
-def _without_nulls(value: Any) -> Any:
-    """SlimFaas reads a null field as a missing one."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return [_without_nulls(item) for item in value] if isinstance(value, list) else value

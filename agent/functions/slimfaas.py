@@ -17,7 +17,7 @@ from agent.functions.scale_settings import (
     parse_schedule,
 )
 from agent.functions.scraping import Scraping, parse_scraping
-from agent.functions.values import InvalidValue, convert
+from agent.functions.values import InvalidValue, Upstream, convert, without_nulls
 from agent.functions.visibility import PathRule, Subscription, parse_path_rules, parse_subscriptions
 
 PREFIX = "SlimFaas/"
@@ -29,11 +29,7 @@ Delay = Annotated[float, Meta(ge=0, le=30 * MAX_TIMEOUT)]
 Timeout = Annotated[float, Meta(gt=0, le=MAX_TIMEOUT)]
 
 
-class _Upstream(Struct, frozen=True, rename="pascal"):
-    """Field names are SlimFaas's, in snake case."""
-
-
-class RouteConfiguration(_Upstream, frozen=True):
+class RouteConfiguration(Upstream, frozen=True):
     http_timeout: Timeout | None = None
 
 
@@ -51,13 +47,13 @@ class Retries(RouteConfiguration, frozen=True):
         return self.timeout_retries[try_number - 1]
 
 
-class Configuration(_Upstream, frozen=True):
+class Configuration(Upstream, frozen=True):
     default_sync: RouteConfiguration = RouteConfiguration()
     default_async: Retries = Retries()
     default_publish: Retries = Retries()
 
 
-class SlimFaasSettings(_Upstream, frozen=True):
+class SlimFaasSettings(Upstream, frozen=True):
     function: bool = True
     replicas_min: Natural = 0
     replicas_at_start: Natural = 1
@@ -119,7 +115,7 @@ def parse_slimfaas(annotations: dict[str, Any]) -> SlimFaasSettings:
         else:
             if isinstance(value, str):
                 value = _from_string(key, value.strip(), field.type)
-            values[field.name] = convert(_without_nulls(value), field.type, "annotations", key)
+            values[field.name] = convert(without_nulls(value), field.type, "annotations", key)
     return SlimFaasSettings(**values)
 
 
@@ -139,10 +135,3 @@ def _from_string(key: str, text: str, kind: Any) -> Any:
         return msgspec.json.decode(text)
     except (msgspec.DecodeError, RecursionError) as error:
         raise InvalidValue(("annotations", key), str(error)) from error
-
-
-def _without_nulls(value: Any) -> Any:
-    """SlimFaas reads a null field as a missing one."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return value

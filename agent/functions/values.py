@@ -42,3 +42,14 @@ def convert(value: Any, kind: type[T], *key: str) -> T:
         if where := where.strip(".`").replace("[...]", ""):
             problem += f" at {where}"
         raise InvalidValue(key, problem[0].lower() + problem[1:]) from error
+
+
+class Upstream(msgspec.Struct, frozen=True, rename="pascal"):
+    """Settings whose field names are SlimFaas's, in snake case. msgspec adds the path to a `ValueError`."""
+
+
+def without_nulls(value: Any) -> Any:
+    """SlimFaas reads a null field as a missing one."""
+    if isinstance(value, dict):
+        return {key: without_nulls(item) for key, item in value.items() if item is not None}
+    return [without_nulls(item) for item in value] if isinstance(value, list) else value

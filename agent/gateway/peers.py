@@ -7,12 +7,12 @@ from pathlib import Path
 import trio
 
 from agent.cluster.link import GONE, AnswerEnvelope, CallEnvelope
-from agent.dispatch.call import CALLER_CHECK_INTERVAL, Call, NotDelivered
+from agent.dispatch.call import Call, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
 from agent.gateway.router import Route, require, segments
 from agent.http.exchange import Exchange
-from agent.http.messages import ClientGone, HttpError, Response
+from agent.http.messages import HttpError, Response, watch_caller
 from agent.http.spool import spooled
 from agent.queue.events import broadcast
 from agent.registry import Registry
@@ -43,7 +43,7 @@ class PeerRoutes:
             if function is None or member is None:
                 raise NotDelivered(f"the worker {name} has left")
             with trio.move_on_after(envelope.seconds + 1):
-                async with beside(lambda: _watch(exchange)):
+                async with beside(lambda: watch_caller(exchange.gone)):
                     await _run(function, member, call, exchange, envelope.seconds)
         except NotDelivered as error:
             raise HttpError(GONE, str(error)) from error
@@ -76,9 +76,3 @@ async def _run(function: Function, member: Member, call: Call, exchange: Exchang
     finally:
         if lease:
             function.pool.release(lease)
-
-
-async def _watch(exchange: Exchange) -> None:
-    while not exchange.gone():  # noqa: ASYNC110
-        await trio.sleep(CALLER_CHECK_INTERVAL)
-    raise ClientGone

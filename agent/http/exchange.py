@@ -9,7 +9,14 @@ import trio
 
 from agent.http import sockets
 from agent.http.connection import ServerConnection
-from agent.http.messages import BodyStream, ClientFault, ClientGone, Request, Response, length_of
+from agent.http.messages import (
+    BodyStream,
+    ClientFault,
+    Request,
+    Response,
+    length_of,
+    watch_caller,
+)
 from agent.settings import Limits
 from agent.tasks import beside
 from fdk.wire import Headers, find
@@ -17,7 +24,6 @@ from fdk.wire import Headers, find
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
 _HOST = re.compile(rb"[\w.~%:\[\]-]*")
 _PROXY_SIGNS = (b"forwarded", b"x-forwarded-", b"x-real-ip", b"via")
-_WATCH_INTERVAL = 0.25
 
 
 class Exchange:
@@ -71,7 +77,7 @@ class Exchange:
             await self._connection.send_response(response)
             return
         self._half_closed = sockets.peer_stopped_sending(self._connection.stream)
-        async with beside(self._watch_caller):  # a quiet stream has no failing write to tell us
+        async with beside(lambda: watch_caller(self.gone)):
             await self._connection.send_response(response)
 
     def take_over(self) -> tuple[trio.abc.Stream, bytes]:
@@ -92,12 +98,6 @@ class Exchange:
             self._half_closed = True
             connection.sent_ahead = sockets.send_nowait(stream, b"H")
         return sockets.is_reset(stream)
-
-    async def _watch_caller(self) -> None:
-        while True:
-            await trio.sleep(_WATCH_INTERVAL)
-            if self.gone():
-                raise ClientGone
 
 
 class _RequestBody:

@@ -2,11 +2,14 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 import msgspec
+import trio
 
 from fdk.wire import Headers, find
+
+CALLER_CHECK_INTERVAL = 0.25
 
 
 class BodyStream(Protocol):
@@ -70,6 +73,14 @@ class ServerFault(Exception):
 
 class ServerGone(ServerFault):
     """The peer that we sent a request to closed the connection too early."""
+
+
+async def watch_caller(gone: Callable[[], bool]) -> NoReturn:
+    """To run beside a wait in which no failing write would tell us that the caller has left."""
+    while True:
+        await trio.sleep(CALLER_CHECK_INTERVAL)
+        if gone():
+            raise ClientGone
 
 
 def length_of(body: Body) -> int | None:

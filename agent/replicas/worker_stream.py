@@ -4,8 +4,9 @@ from pathlib import Path
 
 import trio
 
-from agent.dispatch.call import CALLER_CHECK_INTERVAL, Call, CallError, Failed
+from agent.dispatch.call import Call, CallError, Failed
 from agent.http.messages import (
+    CALLER_CHECK_INTERVAL,
     Body,
     ClientGone,
     Respond,

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from agent.functions.spec import FunctionSpec
 from agent.replicas.instance import Instance
 from agent.replicas.pausing import Pausable
 from agent.runtimes.output import Output
@@ -37,8 +36,3 @@ class LocalInstance(Instance, Pausable, Protocol):
 
 
 Launcher = Callable[[Launch], AbstractAsyncContextManager[LocalInstance]]
-
-
-class Runtime(Protocol):
-    async def prepare(self, spec: FunctionSpec) -> Launcher:
-        """Do the slow work that all of a function's instances share, or raise a `CallError`."""
