@@ -18,6 +18,7 @@ from agent.http.certificates import load_identity
 from agent.http.proxies import behind
 from agent.http.server import Server, listen
 from agent.http.side_doors import open_side_doors
+from agent.kubernetes.runtime import open_kubernetes
 from agent.log import announce, log
 from agent.logbook import Logbook
 from agent.metrics.samples import SampleStore
@@ -76,8 +77,11 @@ async def serve(settings: Settings) -> None:
         cron = CronTriggers(queue, ledger, limits.cron_catch_up)
         services.start_soon(cron.run)
 
-        registry = Registry(services, local_fleets(replicas.prepare, settings.max_memory), limits.max_waiting)
-        samples = SampleStore()
+        fleets = local_fleets(replicas.prepare, settings.max_memory)
+        pods = await open_kubernetes(services, settings, replicas.insiders, fleets, leads=lambda: True)
+        registry = Registry(services, pods.supply if pods else fleets, limits.max_waiting)
+        offer = pods.offering_to(registry.offer) if pods else registry.offer
+        samples = SampleStore(pods.namespace) if pods else SampleStore()
         scaler = Scaler(registry, samples)
         sampler = Sampler(registry, samples, queue.counts, settings.scrape_interval)
         services.start_soon(scaler.run)
@@ -88,7 +92,7 @@ async def serve(settings: Settings) -> None:
             partial(SharedCatalog, cluster.membership) if cluster else partial(Catalog, ledger.database)
         )
         catalog = new_catalog(
-            uploads, replicas.containers.image_version, registry.offer, registry.has_workers
+            uploads, (pods or replicas.containers).image_version, offer, registry.has_workers
         )
         await catalog.open(specs)
         roster = Roster(registry, catalog.writing)

@@ -61,6 +61,9 @@ class Settings:
     socket_dir: Path | None = None
     socket_volume: str | None = None
     networks: tuple[str, ...] = ()
+    namespace: str | None = None
+    sidecar_image: str | None = None
+    service_url: str | None = None
     max_memory: int | None = None
     token: str | None = field(default=None, repr=False)
     worker_token: str | None = field(default=None, repr=False)

@@ -24,6 +24,7 @@ def offline_base(engine, folder):
     """An image with the wheels that the Dockerfile installs."""
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    needs += project["project"]["optional-dependencies"]["kubernetes"]
     return engine.offline_base(folder, *needs)
 
 

@@ -12,6 +12,7 @@ from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
 from agent.cli.init import init
 from agent.cli.invoke import invoke
+from agent.cli.kubernetes import manifests, sidecar
 from agent.cli.migrate import migrate
 from agent.cli.queue import queue
 from agent.cli.serve import serve
@@ -49,6 +50,8 @@ class _Commands(click.Group):
         migrate,
         check,
         doctor,
+        manifests,
+        sidecar,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )

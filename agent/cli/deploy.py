@@ -84,6 +84,8 @@ def deploy(
 
     from agent.catalog.deployment import Deployment
     from agent.cli import packaging
+    from agent.ids import new_id
+    from agent.kubernetes.function_pods import PUSHED
     from agent.runtimes.source_files import has_dockerfile
 
     specs = packaging.find_functions(paths)
@@ -106,6 +108,8 @@ def deploy(
             warn("with no --registry the image stays on this machine, where the agent may not find it")
         deployment.image = packaging.image_name(deployment.app.name, spec.fn.name, source.version, registry)
         packaging.build_image(spec, deployment.image, base_image or info["base_image"], push=bool(registry))
+        if registry and info["runtime"] == "kubernetes":
+            deployment.annotations = deployment.annotations | {PUSHED: new_id()}
 
     for deployment in deployments:
         function = agent.ask("POST", "/v2/deployments", msgspec.to_builtins(deployment))

@@ -93,13 +93,7 @@ tls_ca_option = option(
     metavar="FILE",
     help="Trust this certificate authority, in place of the system's.",
 )
-runtime_options = together(
-    option(
-        "--runtime",
-        type=click.Choice(["process", "docker"]),
-        default=Settings.runtime,
-        help="How to run source.",
-    ),
+_socket_options = together(
     option(
         "--socket-dir", type=click.Path(path_type=Path), help="Folder for sockets, if not the temporary one."
     ),
@@ -107,8 +101,7 @@ runtime_options = together(
         "--socket-volume", metavar="NAME", help="The volume at --socket-dir, for an agent in a container."
     ),
 )
-hosting_options = together(
-    runtime_options,
+_replica_options = together(
     base_image_option,
     option("--network", "networks", multiple=True, metavar="NAME", help="For containers that name none."),
     option(
@@ -129,6 +122,19 @@ hosting_options = together(
     option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"),
     option("--log-format", type=click.Choice(["text", "json"]), default="text"),
 )
+
+
+def _runtime_options(*runtimes: str) -> Callable[[F], F]:
+    choice = click.Choice(["process", "docker", *runtimes])
+    return together(
+        option("--runtime", type=choice, default=Settings.runtime, help="How to run functions."),
+        _socket_options,
+    )
+
+
+runtime_options = _runtime_options()
+hosting_options = together(runtime_options, _replica_options)
+serving_options = together(_runtime_options("kubernetes"), _replica_options)
 
 
 def with_agent(command: Callable[..., None]) -> Callable[..., None]:

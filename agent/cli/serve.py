@@ -7,15 +7,16 @@ from typing import Any
 
 import click
 
+from agent.cli.kubernetes import cluster_options
 from agent.cli.options import (
     F,
     data_dir_option,
     exposure_options,
     header_safe,
-    hosting_options,
     http_url,
     listening_options,
     option,
+    serving_options,
 )
 from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
 
@@ -114,7 +115,8 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     help="How often samples are taken for triggers.",
 )
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
-@hosting_options
+@serving_options
+@cluster_options
 @limit_options
 def serve(log_level: str, log_format: str, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.

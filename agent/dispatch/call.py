@@ -35,6 +35,7 @@ class Call:
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
     attempt: Attempt | None = None
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
+    refusals: int = 0  # how many replicas were `Busy`
     id: str = field(default_factory=new_id)
 
 
@@ -61,6 +62,10 @@ class Failed(CallError):
 
 class NotDelivered(Failed):
     """The replica was lost before it saw the call, so another may take it."""
+
+
+class Busy(NotDelivered):
+    """Another agent's call has the replica. A replica says so only a few times to each call."""
 
 
 class Unavailable(CallError):

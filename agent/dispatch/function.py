@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import trio
 
 from agent.dispatch import tracing
-from agent.dispatch.call import Call, Caller, CallError, NotDelivered, TimedOut
+from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut
 from agent.dispatch.history import Entry, History
 from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
@@ -73,19 +73,21 @@ class Function:
             await caller.respond(passage.whole)
 
     async def _deliver(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
-        for _ in range(_DELIVERY_ATTEMPTS - 1):
+        losses = 0
+        while True:
             try:
                 return await self._run(call, passage, clocks, place)
-            except NotDelivered:
-                continue
-        return await self._run(call, passage, clocks, place)
+            except NotDelivered as error:
+                losses += not isinstance(error, Busy)
+                if losses == _DELIVERY_ATTEMPTS:
+                    raise
 
     async def _run(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
         lease = await self.pool.acquire(clocks.wait, call.caller_gone, place)
         passage.started, passage.cold = lease.since, lease.member.joined > passage.arrived
         self.history.started(passage.entry, lease)
         try:
-            with trio.move_on_after(clocks.run):
+            with trio.move_on_after(clocks.run + self.pool.overtime):
                 return await lease.member.replica.call(call, passage.respond, time.time() + clocks.run)
             raise TimedOut(f"the function timed out after {clocks.run:g} s")
         finally:

@@ -91,11 +91,12 @@ class Pool:
         self.on_activity: Callable[[], None] | None = None  # called once, when the next call arrives
         self.elsewhere = Elsewhere()
         self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
+        self.overtime = 0.0  # added to the run's clock, for replicas that keep it themselves
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the
         # right, so that spare replicas stay idle and can leave; the others take turns. In a round
         # robin, which suits replicas that we cannot stop, all do.
-        self._round_robin = round_robin
+        self.round_robin = round_robin
         self._free: deque[Member] = deque()
         self._line: OrderedDict[_Waiter, None] = OrderedDict()
         self._choosy = 0  # how many in the line wait for one certain member
@@ -201,7 +202,7 @@ class Pool:
         finally:
             member.visits -= 1
             self._give_back(member)
-            if not self._round_robin:  # a spare replica must not move up, or it would never stay idle
+            if not self.round_robin:  # a spare replica must not move up, or it would never stay idle
                 self._free = deque(sorted(self._free, key=lambda each: each.idle_since))
 
     # For those who have calls
@@ -286,7 +287,7 @@ class Pool:
     def _give_back(self, member: Member) -> None:
         member.active -= 1
         if member.active == member.replica.capacity - 1 and not member.retired:
-            self._free.insert(0 if self._round_robin else len(self._free), member)
+            self._free.insert(0 if self.round_robin else len(self._free), member)
         self._offer(member)
 
     def _offer(self, member: Member) -> None:

@@ -54,6 +54,7 @@ class FunctionSpec:
     slimfaas: SlimFaasSettings
     image_version: str = ""  # the id or digest that `fn.image` stood for when it was last deployed
     virtual: bool = False  # its replicas are workers, which connect to us
+    workload: str = ""  # its kind, if it was found on a cluster: Deployment or StatefulSet
 
     @classmethod
     def of(

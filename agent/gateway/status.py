@@ -62,7 +62,7 @@ def status_of(function: Function, registry: Registry) -> dict[str, object]:
     return {
         "NumberReady": ready,
         "NumberRequested": ready + (fleet.starting if fleet else 0),
-        "PodType": "WebSocket" if function.spec.virtual else "Deployment",
+        "PodType": "WebSocket" if function.spec.virtual else function.spec.workload or "Deployment",
         "Visibility": function.spec.slimfaas.default_visibility,
         "Name": registry.name_of(function),
     }

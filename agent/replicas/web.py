@@ -19,6 +19,7 @@ from fdk import wire
 # Below the keep-alive of common servers (gunicorn's is 2 s), so that none closes as we send.
 IDLE_CONNECTION_TIMEOUT = 1
 _PROBE_TIMEOUT = 2
+_CONNECT_TIMEOUT = 10
 
 
 class WebReplica:
@@ -65,10 +66,15 @@ class WebReplica:
         async def deliver(answer: Response) -> None:
             await respond(Response(answer.status, wire.end_to_end(answer.headers), answer.body))
 
+        await self._send(self._request(call, deadline), deliver)
+
+    def _request(self, call: Call, deadline: float) -> Request:
         headers = [self._host, *platform_headers(call, deadline), *unforgeable(request_headers(call))]
-        request = Request(
+        return Request(
             call.method, call.path + (b"?" + call.query if call.query else b""), headers, call.body
         )
+
+    async def _send(self, request: Request, deliver: Respond) -> None:
         try:
             await self._exchange(request, deliver)
         except ServerGone as fault:
@@ -125,7 +131,9 @@ class WebReplica:
             connection.close()
 
     async def _connect(self) -> ClientConnection:
-        return ClientConnection(await trio.open_tcp_stream(*self._address), self._max_head)
+        with trio.move_on_after(_CONNECT_TIMEOUT):  # nothing refuses at the address of a pod that is gone
+            return ClientConnection(await trio.open_tcp_stream(*self._address), self._max_head)
+        raise TimeoutError
 
     async def _close_idle_connections(self) -> NoReturn:
         while True:

@@ -45,7 +45,7 @@ class FunctionView(Struct, kw_only=True):
     name: str
     app: str
     id: str
-    origin: Literal["deployed", "served", "registered"]
+    origin: Literal["deployed", "served", "registered", "discovered"]
     runs_as: Literal["process", "container", "worker"]
     image: str | None
     folder: str | None
@@ -133,11 +133,12 @@ class FunctionApi:
     def _view(self, function: Function, decision: Decision | None, base_url: str) -> FunctionView:
         spec, fleet = function.spec, self._registry.fleet_of(function)
         served = self._catalog.is_served(spec.fn.id)
+        stored: Literal["discovered", "deployed"] = "discovered" if spec.workload else "deployed"
         return FunctionView(
             name=spec.fn.name,
             app=spec.app.name,
             id=spec.fn.id,
-            origin="registered" if spec.virtual else "served" if served else "deployed",
+            origin="registered" if spec.virtual else "served" if served else stored,
             runs_as="worker" if spec.virtual else "container" if self._uses_containers(spec) else "process",
             image=None if spec.source else spec.fn.image or None,
             folder=str(spec.source.folder) if spec.source else None,

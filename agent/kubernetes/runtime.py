@@ -1,0 +1,144 @@
+"""The cluster as the rest of the agent sees it: more functions to offer, and a supply for each."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import trio
+
+from agent.dispatch.function import Function
+from agent.dispatch.supply import Supply
+from agent.errors import UserError
+from agent.functions.spec import FunctionSpec
+from agent.insiders import Insiders
+from agent.kubernetes.api import Api, ApiError
+from agent.kubernetes.credentials import find_credentials
+from agent.kubernetes.discovery import annotations_of, describe
+from agent.kubernetes.function_pods import OWNER, owner_label
+from agent.kubernetes.objects import Deployment, Key
+from agent.kubernetes.supply import PodSupply, Surroundings, workload_key
+from agent.kubernetes.view import View
+from agent.log import about, log
+from agent.settings import Settings
+from agent.tasks import Alarm
+
+Offer = Callable[[list[FunctionSpec]], None]
+
+_SWEEP_INTERVAL = 1
+
+
+class Cluster:
+    def __init__(self, around: Surroundings, local: Callable[[Function], Supply]) -> None:
+        self.namespace = around.api.namespace
+        self._around = around
+        self._local = local
+        self._offer: Offer = lambda specs: None
+        self._catalog: list[FunctionSpec] | None = None
+        self._found: dict[Key, tuple[object, FunctionSpec]] = {}  # each with what it was made from
+        self._places: dict[str, Key | None] = {}  # by function id; None is this machine
+        self._hidden: set[Key] = set()
+        self._alarm = Alarm()
+        around.view.on_workload = self._on_workload
+
+    def supply(self, function: Function) -> Supply:
+        """Source has no image for a pod to run, so it runs beside the agent."""
+        return self._local(function) if function.spec.source else PodSupply(function, self._around)
+
+    async def image_version(self, image: str) -> str:
+        """Nodes pull images, and we have no way to ask a registry."""
+        return ""
+
+    def offering_to(self, offer: Offer) -> Offer:
+        """Returns what takes the catalog's functions. `offer` gets those and the cluster's."""
+
+        def take(specs: list[FunctionSpec]) -> None:
+            self._catalog = specs
+            self._publish()
+
+        self._offer = offer
+        return take
+
+    async def publish_changes(self) -> NoReturn:
+        while True:
+            await self._alarm.wait()  # so that a burst of them is offered at once
+            self._publish()
+
+    async def sweep(self) -> NoReturn:
+        """Delete the Deployments of functions that have left the catalog, under whichever leader."""
+        around, complaint = self._around, ""
+        owner = owner_label(around.settings)
+        while True:
+            await trio.sleep(_SWEEP_INTERVAL)
+            ours = [
+                each for each in around.view.workloads.values() if each.metadata.labels.get(OWNER) == owner
+            ]
+            wanted = set(self._places.values())
+            for each in ours:
+                if each.key in wanted or each.metadata.deletion_timestamp or not isinstance(each, Deployment):
+                    continue
+                if self._catalog is None or not around.leads() or each.key in self._places.values():
+                    break
+                try:
+                    await around.api.delete(each.plural, each.metadata.name, each.metadata.uid)
+                except UserError as error:
+                    if not (isinstance(error, ApiError) and error.status in (404, 409)):
+                        if str(error) != complaint:
+                            log.warning("the Deployment %s is not deleted yet: %s", each.metadata.name, error)
+                        complaint = str(error)
+                        break
+
+    def _on_workload(self, key: Key) -> None:
+        workload = self._around.view.workloads.get(key)
+        if workload is None or OWNER in workload.metadata.labels or not (given := annotations_of(workload)):
+            if self._found.pop(key, None):
+                self._alarm.ring()
+            return
+        origin = given, [container.image for container in workload.spec.template.spec.containers]
+        if key not in self._found or self._found[key][0] != origin:
+            spec, warnings = describe(workload)
+            for warning in warnings:
+                log.warning("%s", warning, extra=about(spec.label))
+            self._found[key] = origin, spec
+            self._alarm.ring()
+
+    def _publish(self) -> None:
+        if self._catalog is None:
+            return
+        taken, specs, hidden = {spec.fn.id for spec in self._catalog}, [], set()
+        for key, (_, spec) in sorted(self._found.items()):
+            if spec.fn.id in taken:
+                hidden.add(key)
+            else:
+                taken.add(spec.fn.id)
+                specs.append(spec)
+        for key in hidden - self._hidden:
+            log.warning("the %s %s is not offered, since another function has its name", *key)
+        specs += self._catalog  # after, so that no deploy in another app takes a workload's plain name
+        places = {spec.fn.id: None if spec.source else workload_key(spec) for spec in specs}
+        staying = [
+            spec for spec in specs if self._places.get(spec.fn.id, places[spec.fn.id]) == places[spec.fn.id]
+        ]
+        self._places, self._hidden = places, hidden
+        if len(staying) < len(specs):  # a function that moves needs another supply
+            self._offer(staying)
+        self._offer(specs)
+
+
+async def open_kubernetes(
+    nursery: trio.Nursery,
+    settings: Settings,
+    insiders: Insiders,
+    local: Callable[[Function], Supply],
+    *,
+    leads: Callable[[], bool],
+) -> Cluster | None:
+    """None with any other runtime. The cluster is written to only while `leads()` is true."""
+    if settings.runtime != "kubernetes":
+        return None
+    credentials = await trio.to_thread.run_sync(find_credentials)
+    api = Api(credentials, settings.namespace or credentials.namespace)
+    view = View(api)
+    cluster = Cluster(Surroundings(api, view, settings, insiders, leads), local)
+    await view.start(nursery)
+    nursery.start_soon(cluster.publish_changes)
+    nursery.start_soon(cluster.sweep)
+    return cluster
