@@ -17,6 +17,8 @@ class Handler(BaseHTTPRequestHandler):
             print("asked if ready")
             return self.send(200 if os.path.exists(os.environ["READY_FILE"]) else 503, b"")
         print("received", self.command, self.path)
+        if "say" in query:
+            return self.send(200, query["say"].encode() + b"\n")
         match query.get("act"):
             case "echo":
                 return self.send(200, body)
