@@ -31,11 +31,21 @@ class ApiError(UserError):
         super().__init__(message)
         self.status = status  # 0 if the server was not reached
 
+    @property
+    def is_outdated(self) -> bool:
+        """Whether we acted on an old view, which mends itself."""
+        return self.status in (404, 409)
+
+    @property
+    def is_final(self) -> bool:
+        return self.status in (400, 403, 422)
+
 
 class Api:
-    def __init__(self, credentials: Credentials, namespace: str) -> None:
+    def __init__(self, credentials: Credentials, namespace: str, leads: Callable[[], bool]) -> None:
         self.namespace = namespace
         self._credentials = credentials
+        self._leads = leads
         self._server = urlsplit(credentials.server)
         self._writes = trio.CapacityLimiter(_MOST_WRITES)
 
@@ -55,10 +65,13 @@ class Api:
     async def scale(self, plural: str, name: str, replicas: int) -> None:
         await self._write("PATCH", f"{plural}/{name}/scale", {"spec": {"replicas": replicas}})
 
-    async def watch(self, plural: str, version: str, on_line: Callable[[bytes], None]) -> None:
+    async def watch(
+        self, plural: str, version: str, on_open: Callable[[], None], on_line: Callable[[bytes], None]
+    ) -> None:
         """Returns when the server ends the watch, as it does regularly."""
 
         async def read(response: Response) -> None:
+            on_open()
             pending = b""
             async for piece in pieces_of(response.body):
                 *lines, pending = (pending + piece).split(b"\n")
@@ -74,6 +87,8 @@ class Api:
 
     async def _write(self, method: str, path: str, content: dict[str, Any]) -> None:
         async with self._writes:
+            if not self._leads():  # it may have waited long for its turn
+                raise ApiError("another agent leads now", 409)
             await self._ask(method, path, msgspec.json.encode(content))
 
     async def _ask(self, method: str, path: str, body: bytes = b"") -> bytes:

@@ -20,6 +20,7 @@ R = TypeVar("R", bound=Resource)
 _PAGE = 200
 _LEAST_PAUSE = 0.2  # between watches, lest a server that ends each at once be flooded
 _LONGEST_PAUSE = 5
+_STEADY_AFTER = 10
 
 
 class _Position(Struct, rename="camel"):
@@ -72,23 +73,29 @@ class Mirror(Generic[R]):
 
     async def follow(self) -> NoReturn:
         while True:
+            began = trio.current_time()
             try:
                 if not self._version:
                     await self.load()
-                await self._api.watch(self._kind.plural, self._version, self._on_line)
+                await self._api.watch(self._kind.plural, self._version, self._on_open, self._on_line)
                 self._heard()
             except (UserError, msgspec.DecodeError) as error:
                 status = error.status if isinstance(error, ApiError) else 0
                 # 410: the server has forgotten our version. 504: it has not got that far, as after a restore.
                 if status in (410, 504) or isinstance(error, msgspec.DecodeError):
                     self._version = ""
+                if self.heard_at >= began and trio.current_time() > began + _STEADY_AFTER:
+                    self._failures = 0  # some proxies drop every quiet connection
                 if status != 410:
                     self._failures += 1
-                    if self._failures == 2:  # one may be a proxy that dropped a quiet connection
+                    if self._failures == 2:
                         log.warning(
                             "%s are not followed, so the last known stand: %s", self._kind.plural, error
                         )
             await trio.sleep(min(_LEAST_PAUSE + backoff(self._failures), _LONGEST_PAUSE))
+
+    def _on_open(self) -> None:
+        self.heard_at = trio.current_time()
 
     def _on_line(self, line: bytes) -> None:
         event = msgspec.json.decode(line, type=_Event)

@@ -14,7 +14,7 @@ from agent.kubernetes.api import Api, ApiError
 from agent.kubernetes.credentials import find_credentials
 from agent.kubernetes.discovery import annotations_of, describe
 from agent.kubernetes.function_pods import OWNER, owner_label
-from agent.kubernetes.objects import Deployment, Key
+from agent.kubernetes.objects import Deployment, Key, Workload
 from agent.kubernetes.supply import PodSupply, Surroundings, workload_key
 from agent.kubernetes.view import View
 from agent.log import about, log
@@ -64,27 +64,33 @@ class Cluster:
 
     async def sweep(self) -> NoReturn:
         """Delete the Deployments of functions that have left the catalog, under whichever leader."""
-        around, complaint = self._around, ""
-        owner = owner_label(around.settings)
+        complaint = ""
         while True:
             await trio.sleep(_SWEEP_INTERVAL)
-            ours = [
-                each for each in around.view.workloads.values() if each.metadata.labels.get(OWNER) == owner
-            ]
-            wanted = set(self._places.values())
-            for each in ours:
-                if each.key in wanted or each.metadata.deletion_timestamp or not isinstance(each, Deployment):
-                    continue
-                if self._catalog is None or not around.leads() or each.key in self._places.values():
-                    break
-                try:
-                    await around.api.delete(each.plural, each.metadata.name, each.metadata.uid)
-                except UserError as error:
-                    if not (isinstance(error, ApiError) and error.status in (404, 409)):
-                        if str(error) != complaint:
-                            log.warning("the Deployment %s is not deleted yet: %s", each.metadata.name, error)
-                        complaint = str(error)
-                        break
+            try:
+                for orphan in self._orphans():
+                    # The function may have been deployed again while we deleted another.
+                    if self._around.leads() and orphan.key not in self._places.values():
+                        await self._around.api.delete(
+                            orphan.plural, orphan.metadata.name, orphan.metadata.uid
+                        )
+            except UserError as error:
+                if str(error) != complaint and not (isinstance(error, ApiError) and error.is_outdated):
+                    log.warning("a removed function's Deployment is not deleted yet: %s", error)
+                complaint = str(error)
+
+    def _orphans(self) -> list[Workload]:
+        if self._catalog is None or not self._around.leads():
+            return []
+        owner, wanted = owner_label(self._around.settings), set(self._places.values())
+        return [
+            workload
+            for key, workload in self._around.view.workloads.items()
+            if key not in wanted
+            and isinstance(workload, Deployment)
+            and workload.metadata.labels.get(OWNER) == owner
+            and not workload.metadata.deletion_timestamp
+        ]
 
     def _on_workload(self, key: Key) -> None:
         workload = self._around.view.workloads.get(key)
@@ -135,7 +141,7 @@ async def open_kubernetes(
     if settings.runtime != "kubernetes":
         return None
     credentials = await trio.to_thread.run_sync(find_credentials)
-    api = Api(credentials, settings.namespace or credentials.namespace)
+    api = Api(credentials, settings.namespace or credentials.namespace, leads)
     view = View(api)
     cluster = Cluster(Surroundings(api, view, settings, insiders, leads), local)
     await view.start(nursery)

@@ -30,9 +30,10 @@ class Load:
 class Sizing:
     """It starts from the count that the cluster has, and takes that for needed."""
 
-    def __init__(self, now: float, current: int) -> None:
+    def __init__(self, now: float, current: int, hold: float = 0) -> None:
+        """`hold` stands in for the history that triggers have yet to gather."""
         self._growth = Growth()
-        self._began = now
+        self._held = (current, now + hold)
         self._needs = deque([(now, current)])  # later ones are smaller
         self._ready = 0
         self._grew_at = -math.inf
@@ -48,8 +49,9 @@ class Sizing:
         needed = current if waiting else min(current, max(math.ceil(calls / load.capacity), load.held))
         lately = self._most_needed(now, needed, surplus_timeout)
         wanted = max(aim.floor, min(needed if aim.idle else lately, aim.ceiling))
-        if now < self._began + surplus_timeout and not aim.idle:
-            wanted = max(wanted, current)  # triggers have no history yet to hold them back
+        found, until = self._held
+        if now < until:
+            wanted = max(wanted, min(found, current))
         if wanted >= current:
             self._shrinking_since = math.inf
             return wanted + self._more(now, wanted, aim, load)

@@ -28,6 +28,7 @@ _TICK = 1
 _BUSY_TICK = 0.1
 _ECHO_TIMEOUT = 2
 _SIDECAR_SLACK = 5
+_USUAL_CONFLICTS = 4
 
 
 @dataclass(frozen=True)
@@ -165,10 +166,10 @@ class PodSupply:
         try:
             wrote = await self._write(before)
         except UserError as error:
-            status = error.status if isinstance(error, ApiError) else 0
-            if status not in (404, 409):  # those mean that our view is behind, which mends itself
-                self._note(Trouble(str(error), hopeless=status in (400, 403, 422)))
+            refusal = error if isinstance(error, ApiError) else ApiError(str(error))
             self._failures += 1
+            if not refusal.is_outdated or self._failures > _USUAL_CONFLICTS:
+                self._note(Trouble(str(refusal), hopeless=refusal.is_final))
             await trio.sleep(min(_BUSY_TICK + backoff(self._failures), 5))
             return
         self._failures = 0
@@ -199,7 +200,7 @@ class PodSupply:
                     await api.replace(Deployment.plural, self._key.name, content)
                 except ApiError as error:
                     # The version that it has goes on serving, and must still be scaled.
-                    if error.status in (400, 403, 422) and count != current and self._around.leads():
+                    if error.is_final and count != current:
                         await api.scale(Deployment.plural, self._key.name, count)
                     raise
         elif workload and count != current:
@@ -212,7 +213,9 @@ class PodSupply:
     def _count(self, current: int) -> int:
         now, spec, pool = trio.current_time(), self._function.spec, self._pool
         if self._sizing is None:
-            self._sizing = Sizing(now, current)
+            scale = spec.slimfaas.scale
+            window = scale.behavior.scale_down.stabilization_window_seconds if scale.triggers else 0
+            self._sizing = Sizing(now, current, hold=window)
             self._keep_awake()
         assert self._aim
         pods = self._around.view.pods_of(self._key).values()
