@@ -7,7 +7,7 @@ COPY pyproject.toml README.md LICENSE /src/
 COPY agent /src/agent
 COPY fdk /src/fdk
 COPY slimfaas_client /src/slimfaas_client
-RUN python3 -m pip install --no-cache-dir '/src[kubernetes]' && rm -r /src
+RUN python3 -m pip install --no-cache-dir '/src[kubernetes,postgres]' && rm -r /src
 
 ENV SLIMFN_HOST=0.0.0.0 SLIMFN_DATA_DIR=/data SLIMFN_SOCKET_DIR=/sockets SLIMFN_RUNTIME=docker
 EXPOSE 8080 5003

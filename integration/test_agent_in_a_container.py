@@ -24,7 +24,8 @@ def offline_base(engine, folder):
     """An image with the wheels that the Dockerfile installs."""
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
-    needs += project["project"]["optional-dependencies"]["kubernetes"]
+    extras = project["project"]["optional-dependencies"]
+    needs += [*extras["kubernetes"], *extras["postgres"]]
     return engine.offline_base(folder, *needs)
 
 

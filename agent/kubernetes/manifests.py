@@ -8,9 +8,8 @@ import yaml
 from agent.errors import UserError
 from agent.kubernetes.function_pods import CONFINED, POD_ADDRESS, Json
 from agent.runtimes.docker.confinement import USER_ID
-from agent.settings import DEFAULT_WS_PORT, Limits, Settings
+from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
 
-_PEER_PORT = 5004
 _ENDPOINT_DELAY = 5  # callers still arrive until every node has heard that the pod is leaving
 _RULES = (
     ("", ["pods"], ["list", "watch"]),
@@ -51,7 +50,8 @@ def as_yaml(wanted: Installation) -> str:
     lines = [
         "First make the secrets, which are not printed here:",
         f"  kubectl -n {wanted.namespace} create secret generic {wanted.token_secret or wanted.name} \\",
-        "    --from-literal=token=$(openssl rand -hex 24) --from-literal=worker-token=$(openssl rand -hex 24)",
+        "    --from-literal=token=$(openssl rand -hex 24) \\",
+        "    --from-literal=worker-token=$(openssl rand -hex 24)",
     ]
     if wanted.db_secret:
         create = f"kubectl -n {wanted.namespace} create secret generic {wanted.db_secret}"
@@ -111,7 +111,7 @@ def _pod(wanted: Installation) -> Json:
     ports = {
         "http": Settings.port,
         "workers": DEFAULT_WS_PORT,
-        **({"peers": _PEER_PORT} if wanted.db_secret else {}),
+        **({"peers": DEFAULT_PEER_PORT} if wanted.db_secret else {}),
     }
     agent = {
         "name": "agent",

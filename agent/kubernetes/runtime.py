@@ -26,7 +26,7 @@ Offer = Callable[[list[FunctionSpec]], None]
 _SWEEP_INTERVAL = 1
 
 
-class Cluster:
+class KubernetesRuntime:
     def __init__(self, around: Surroundings, local: Callable[[Function], Supply]) -> None:
         self.namespace = around.api.namespace
         self._around = around
@@ -136,15 +136,15 @@ async def open_kubernetes(
     local: Callable[[Function], Supply],
     *,
     leads: Callable[[], bool],
-) -> Cluster | None:
+) -> KubernetesRuntime | None:
     """None with any other runtime. The cluster is written to only while `leads()` is true."""
     if settings.runtime != "kubernetes":
         return None
     credentials = await trio.to_thread.run_sync(find_credentials)
     api = Api(credentials, settings.namespace or credentials.namespace, leads)
     view = View(api)
-    cluster = Cluster(Surroundings(api, view, settings, insiders, leads), local)
+    runtime = KubernetesRuntime(Surroundings(api, view, settings, insiders, leads), local)
     await view.start(nursery)
-    nursery.start_soon(cluster.publish_changes)
-    nursery.start_soon(cluster.sweep)
-    return cluster
+    nursery.start_soon(runtime.publish_changes)
+    nursery.start_soon(runtime.sweep)
+    return runtime

@@ -120,7 +120,7 @@ class Container:
         self._program, self._earlier_output = None, ""
         self._command = _IMAGES.get(spec["image"])
         self._arguments = [local(word) for word in spec.get("command", ())[1:]]
-        self._variables = {"PORT": str(port["containerPort"]) for port in spec.get("ports", ())[:1]}
+        self._variables = {"PORT": str(spec["ports"][0]["containerPort"])} if "ports" in spec else {}
         for each in spec.get("env", ()):
             self._variables[each["name"]] = address if "valueFrom" in each else local(each.get("value", ""))
         self._variables["HOST"] = address

@@ -9,7 +9,7 @@ from agent.dispatch.pool import Elsewhere
 from agent.dispatch.supply import Aim
 from agent.functions.funcfile import image_function
 from agent.insiders import Insiders
-from agent.kubernetes.runtime import open_cluster
+from agent.kubernetes.runtime import open_kubernetes
 from agent.registry import Registry
 from agent.settings import Settings
 from agent.tasks import plain_nursery
@@ -27,7 +27,7 @@ async def runtime(catalog, *, leading, service_url=None):
 
     settings = Settings(runtime="kubernetes", sidecar_image=AGENT_IMAGE, service_url=service_url)
     async with plain_nursery() as nursery:
-        cluster = await open_cluster(nursery, settings, Insiders(), None, leads=leads)
+        cluster = await open_kubernetes(nursery, settings, Insiders(), None, leads=leads)
         agent.registry = Registry(nursery, cluster.supply, 10)
         cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog])
         for function in agent.registry:

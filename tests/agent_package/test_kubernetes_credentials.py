@@ -35,7 +35,10 @@ async def test_a_pods_token_is_read_again_as_it_rotates(tmp_path, monkeypatch, m
 
 
 async def test_a_kubeconfigs_command_gives_the_token(kubeconfig):
-    code = "import json, os; print(json.dumps({'status': {'token': json.loads(os.environ['KUBERNETES_EXEC_INFO'])['kind']}}))"
+    code = (
+        "import json, os; asked = json.loads(os.environ['KUBERNETES_EXEC_INFO']);"
+        "print(json.dumps({'status': {'token': asked['kind']}}))"
+    )
     plugin = {
         "apiVersion": "client.authentication.k8s.io/v1",
         "command": sys.executable,
