@@ -20,7 +20,9 @@ def status_from(address, agent, target):
         return http.get(f"{agent.url}/function/{target}").status_code
 
 
-def test_a_call_wakes_a_deployment_after_its_dependency_and_both_return_to_zero(namespace, on_cluster):
+def test_a_call_wakes_a_deployment_after_its_dependency_and_both_return_to_zero(
+    namespace, kubelet, on_cluster
+):
     namespace.add("db", kind="StatefulSet", TimeoutSecondBeforeSetReplicasMin=1)
     namespace.add("shop", DependsOn="db", TimeoutSecondBeforeSetReplicasMin=1)
     namespace.add("other", Function="false", replicas=1)
@@ -30,7 +32,8 @@ def test_a_call_wakes_a_deployment_after_its_dependency_and_both_return_to_zero(
     assert agent.api("GET", "functions/shop")["origin"] == "discovered"
 
     assert agent.call("shop/cart?item=1").json()["target"] == "/cart?item=1"
-    assert namespace.count("db", "statefulsets") == 1
+    started = [pod.name.partition("-")[0] for pod in list(kubelet.pods.values())]
+    assert [name for name in started if name != "other"] == ["db", "shop"]
     wait_until(lambda: namespace.count("shop") + namespace.count("db", "statefulsets") == 0, "both to sleep")
     assert namespace.count("other") == 1
 
