@@ -91,7 +91,8 @@ def test_it_answers_has_a_stuck_function_restarted_and_drains(pod):
         wait_until(lambda: probe("/alive") == 200, "its second life")
 
         function.kill()  # between calls, and leaving its socket behind
-        wait_until(lambda: probe("/ready") == 503, "its end to be noticed")
+        function.wait()
+        assert probe("/alive") == 503  # at once, or a successor would pass for started
         function.start()
         wait_until(lambda: probe("/ready") == 200, "its third life")
 

@@ -1,6 +1,8 @@
 """The function's container, which the kubelet starts and restarts. All that we see of it is a folder."""
 
+import errno
 import os
+import socket
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import trio
 from agent.replicas import fn_socket
 
 _LOOK_INTERVAL = 0.02
-_CHECK_INTERVAL = 0.5
+_CHECK_INTERVAL = 0.25
 
 _Identity = tuple[int, int]
 
@@ -24,7 +26,6 @@ class Neighbour:
         self.ended = trio.Event()
         self._folder = folder
         self._files: dict[str, _Identity] = {}
-        self._in_call = False
 
     async def wait_started(self) -> None:
         """With no deadline: its image may still be on its way, and the startup probe keeps that clock."""
@@ -39,32 +40,35 @@ class Neighbour:
         """The folder outlives the container, and most FDKs will not listen over an old socket."""
         await trio.to_thread.run_sync(_remove_unchanged, self._folder, self._files)
 
+    def has_ended(self) -> bool:
+        """As of this moment. An old answer would let its successor pass the startup probe while it loads."""
+        path = self._folder / fn_socket.SOCKET_NAME
+        if _identity(path) != self._files.get(path.name) or _is_abandoned(path):
+            self.ended.set()
+        return self.ended.is_set()
+
     async def watch(self) -> None:
-        while True:
+        while not self.has_ended():  # noqa: ASYNC110
             await trio.sleep(_CHECK_INTERVAL)
-            socket = _identity(self._folder / fn_socket.SOCKET_NAME)
-            # A busy function may accept nothing, and our connections would fill its backlog.
-            if socket != self._files.get(fn_socket.SOCKET_NAME) or not (
-                self._in_call or await self._listens()
-            ):
-                return self.ended.set()
 
     def kill(self) -> None:
         """We cannot, but the kubelet does once the liveness probe fails."""
         self.ended.set()
 
     def begin_call(self, call_id: str) -> None:
-        self._in_call = True
+        """Its output goes to the kubelet, so we have none to credit to a call."""
 
     def end_call(self) -> None:
-        self._in_call = False
+        pass
 
-    async def _listens(self) -> bool:
-        try:
-            await (await fn_socket.connect(self._folder)).aclose()
-        except (fn_socket.NotReady, fn_socket.IllegalSocket) as error:
-            return isinstance(error.__cause__, BlockingIOError)
-        return True
+
+def _is_abandoned(path: Path) -> bool:
+    """A datagram socket is refused if nobody is there, and else told that its type is wrong.
+
+    So this makes no connection, which a busy function would leave in its backlog.
+    """
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(str(path)) in (errno.ECONNREFUSED, errno.ENOENT)
 
 
 def _identity(path: Path) -> _Identity | None:

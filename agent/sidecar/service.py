@@ -21,9 +21,11 @@ from agent.http.server import Server, listen
 from agent.log import announce, log
 from agent.replicas import sidecar_wire
 from agent.replicas.fn import FnReplica
+from agent.replicas.fn_socket import SOCKET_NAME
 from agent.settings import Limits
 from agent.sidecar.neighbour import Neighbour
 from agent.tasks import beside, plain_nursery
+from fdk.wire import MAX_SOCKET_PATH
 
 # Agents hear of a pod's end at about the time that it does, so a last call may still be on its way.
 _QUIET = 1
@@ -50,14 +52,14 @@ class Sidecar:
         self._function = Function(spec, self._pool)
         self._folder = folder
         self._limits = limits
-        self._replica: FnReplica | None = None
+        self._serving: Neighbour | None = None
         self._problem = "the function has not started"
         self._calls = 0
         self._pool.on_backlog = self._refuse_if_down
 
     @property
     def _up(self) -> bool:
-        return self._replica is not None and not self._replica.lost.is_set()
+        return self._serving is not None and not self._serving.has_ended()
 
     async def follow_function(self) -> NoReturn:
         while True:
@@ -65,7 +67,6 @@ class Sidecar:
             await neighbour.wait_started()
             try:
                 await self._lend(neighbour)
-                self._problem = "the function is being restarted"
             except CallError as error:
                 self._problem = str(error)
             log.warning("%s", self._problem)
@@ -111,7 +112,7 @@ class Sidecar:
         async with beside(replica.keep_house):
             await replica.wait_ready()
             await neighbour.note_files()  # a successor may have taken an old socket's place meanwhile
-            self._replica = replica
+            self._serving, self._problem = neighbour, "the function is being restarted"
             log.info("the function is ready")
             async with beside(neighbour.watch):
                 await self._pool.serve(replica)
@@ -125,6 +126,8 @@ class Sidecar:
 async def run_sidecar(
     name: str, folder: Path, timeout_seconds: float, host: str, ports: tuple[int, int], limits: Limits
 ) -> None:
+    if len(bytes(folder / SOCKET_NAME)) > MAX_SOCKET_PATH:
+        raise UserError(f"--socket-dir {folder} is too long to hold a socket. Mount the volume higher up.")
     if not await trio.Path(folder).is_dir():
         raise UserError(f"{folder} is not a folder. Mount the volume that holds FN_LISTENER at --socket-dir.")
     sidecar = Sidecar(name, folder, timeout_seconds, limits)
