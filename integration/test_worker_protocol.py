@@ -370,3 +370,21 @@ def test_a_configuration_that_cannot_be_used_is_warned_of(agent):
     with connected(agent) as peer:
         assert peer.register(configuration='{"DefaultAsync": {"HttpTimeout": 0}}')["success"]
     agent.wait_for_line(peer.name, "configuration is ignored", "HttpTimeout")
+
+
+def test_a_connection_is_a_pod_whose_address_is_its_id(agent):
+    with connected(agent) as peer:
+        connection_id = peer.register()["connectionId"]
+
+        def pods():
+            with agent.http.stream("GET", "/status-functions-stream", headers=agent.signed_in) as stream:
+                data = next(line for line in stream.iter_lines() if line.startswith("data:"))
+            return [
+                pod
+                for each in json.loads(data[5:])["Functions"]
+                if each["Name"] == peer.name
+                for pod in each["Pods"]
+            ]
+
+        [pod] = wait_until(pods, "the pod")
+    assert (pod["Name"], pod["Ip"]) == (f"ws-{connection_id[:8]}", connection_id)

@@ -21,7 +21,7 @@ class SharedLoads:
         offset, loads = self._offset(), {}
         for function in self._registry:
             pool, calls = function.pool, function.meter.calls
-            if (last := pool.last_activity) > -math.inf:
+            if not function.spec.source and (last := pool.last_activity) > -math.inf:
                 running = sum(member.active - member.visits for member in pool.members)
                 # Rounded, or the offset's noise would make an idle agent's row change at each beat.
                 moment = math.ceil(last + offset)

@@ -61,4 +61,5 @@ class SharedSamples:
             self._read_until = rows[-1][0]
             for _, document in rows:
                 async for scrape in in_slices(msgspec.msgpack.decode(document, type=list[Scrape])):
-                    self._store.record(*scrape)
+                    # They reach us late, so they must stand for the present that much longer.
+                    self._store.record(*scrape._replace(interval=scrape.interval + _INTERVAL))

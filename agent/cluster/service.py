@@ -54,7 +54,7 @@ class Cluster:
         self._served = trio.Event()
         self._max_head = 2 * settings.limits.max_head  # a call's head travels in base64
         self.ledger = SharedLedger(membership.database, membership, membership.bus.tell, self._quota)
-        self._shares_replicas = settings.runtime == "kubernetes"
+        self._on_kubernetes = settings.runtime == "kubernetes"
         host = settings.advertise or (
             socket.gethostname() if settings.host in ("0.0.0.0", "::") else settings.host
         )
@@ -62,7 +62,13 @@ class Cluster:
         self._draining = False
 
     def leads(self) -> bool:
-        return self.membership.holds(SCALER)
+        return self.membership.holds(SCALER) and self.membership.connected
+
+    def cut_off(self) -> bool:
+        return not self.membership.connected
+
+    def _shares_replicas(self, function: Function) -> bool:
+        return function.spec.virtual or (self._on_kubernetes and not function.spec.source)
 
     async def start(
         self,
@@ -78,7 +84,7 @@ class Cluster:
     ) -> None:
         membership = self.membership
         self._mirror = Mirror(nursery, membership, roster, self.secret, self._max_head)
-        loads = SharedLoads(membership, registry) if self._shares_replicas else None
+        loads = SharedLoads(membership, registry) if self._on_kubernetes else None
         if loads:
             scaler.on_wake = membership.share_now
             nursery.start_soon(SharedSamples(membership, samples, sampler).run)
@@ -122,13 +128,13 @@ class Cluster:
         self.membership.share_now()
 
     async def pass_event_on(self, function: Function, event: Call, body: Spool) -> bool:
-        if self._shares_replicas or function.spec.virtual:  # then all of them are in our own pool
+        if self._shares_replicas(function):  # then all of them are in our own pool
             return False
         return await self._mirror.pass_event_on(function, event, body)
 
     def _quota(self, function: Function) -> float:
         spec = function.spec
-        if not (self._shares_replicas or spec.virtual):  # no more than we could run, so that others get some
+        if not self._shares_replicas(function):  # no more than we could run, so that others get some
             return max(spec.bounds.maximum, sum(member.replica.capacity for member in function.pool.members))
         # One agent delivers for each such function, since only then does the limit for a pod hold.
         agents = self.membership.peers | {self.membership.id: self.membership.said}

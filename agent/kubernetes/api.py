@@ -65,6 +65,13 @@ class Api:
     async def scale(self, plural: str, name: str, replicas: int) -> None:
         await self._write("PATCH", f"{plural}/{name}/scale", {"spec": {"replicas": replicas}})
 
+    async def wake(self, plural: str, name: str, replicas: int) -> None:
+        """The one write that needs no leader, since any agent would do the same."""
+        async with self._writes:
+            await self._ask(
+                "PATCH", f"{plural}/{name}/scale", msgspec.json.encode({"spec": {"replicas": replicas}})
+            )
+
     async def watch(
         self, plural: str, version: str, on_open: Callable[[], None], on_line: Callable[[bytes], None]
     ) -> None:

@@ -135,15 +135,16 @@ async def open_kubernetes(
     insiders: Insiders,
     local: Callable[[Function], Supply],
     *,
-    leads: Callable[[], bool],
+    leads: Callable[[], bool] = lambda: True,
+    cut_off: Callable[[], bool] = lambda: False,
 ) -> KubernetesRuntime | None:
-    """None with any other runtime. The cluster is written to only while `leads()` is true."""
+    """None with any other runtime. The defaults are for an agent that has its database to itself."""
     if settings.runtime != "kubernetes":
         return None
     credentials = await trio.to_thread.run_sync(find_credentials)
     api = Api(credentials, settings.namespace or credentials.namespace, leads)
     view = View(api)
-    runtime = KubernetesRuntime(Surroundings(api, view, settings, insiders, leads), local)
+    runtime = KubernetesRuntime(Surroundings(api, view, settings, insiders, leads, cut_off), local)
     await view.start(nursery)
     nursery.start_soon(runtime.publish_changes)
     nursery.start_soon(runtime.sweep)

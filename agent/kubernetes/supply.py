@@ -38,6 +38,7 @@ class Surroundings:
     settings: Settings
     insiders: Insiders
     leads: Callable[[], bool]
+    cut_off: Callable[[], bool]  # from the database, so that no leader hears of our calls
 
 
 def workload_key(spec: FunctionSpec) -> Key:
@@ -154,12 +155,24 @@ class PodSupply:
     async def _write_while_leading(self) -> None:
         while not self._closed:
             self._write_alarm.ring_by(trio.current_time() + _TICK)
-            if not self._around.leads():
+            if self._around.cut_off():
+                self._sizing = None
+                await self._wake_unled()
+            elif not self._around.leads():
                 self._sizing = None
                 self._note(None)
             elif self._aim is not None:
                 await self._try_to_write()
             await self._write_alarm.wait()
+
+    async def _wake_unled(self) -> None:
+        """Without the others' calls we cannot tell how many are needed, but none is surely too few."""
+        if (workload := self._workload) and not workload.spec.replicas and self._aim and self._aim.floor:
+            try:
+                await self._around.api.wake(workload.plural, self._key.name, self._aim.floor)
+            except UserError as error:
+                self._note(Trouble(str(error), hopeless=False))
+            await trio.sleep(_TICK)
 
     async def _try_to_write(self) -> None:
         before = self._workload

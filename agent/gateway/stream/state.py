@@ -6,11 +6,13 @@ import msgspec
 import trio
 
 from agent.dispatch.function import Function
+from agent.dispatch.replica import Replica
 from agent.functions.slimfaas import DEFAULT_HTTP_TIMEOUT, Retries
 from agent.gateway.status import status_of
 from agent.gateway.stream.activity import Activity
 from agent.queue.lifecycle import UNFINISHED
 from agent.registry import Registry
+from agent.replicas.worker import WorkerReplica
 from agent.scaling.sampler import QueueCounts
 from agent.tasks import in_slices
 
@@ -53,7 +55,7 @@ class States:
     def _describe(self, function: Function) -> dict[str, object]:
         spec, fleet = function.spec, self._registry.fleet_of(function)
         settings, bounds, cpus = spec.slimfaas, spec.bounds, spec.options.cpus
-        pods = [_pod(each.replica.name, "Running", each.replica.host) for each in function.pool.members]
+        pods = [_pod(each.replica.name, "Running", _address(each.replica)) for each in function.pool.members]
         pods += [_pod(f"starting-{n + 1}", "Starting") for n in range(fleet.starting if fleet else 0)]
         resources = {
             "CpuRequest": None,
@@ -89,6 +91,11 @@ class States:
             "DependsOn": settings.depends_on,
             "Pods": pods,
         }
+
+
+def _address(replica: Replica) -> str | None:
+    """In SlimFaas, a worker's is its connection's id."""
+    return replica.connection_id if isinstance(replica, WorkerReplica) else replica.host
 
 
 def _pod(name: str, status: str, address: str | None = None) -> dict[str, object]:
