@@ -8,10 +8,9 @@ import trio
 
 from agent.dispatch.call import Failed
 from agent.errors import UserError
-from agent.log import log
 from agent.replicas.instance import ending_of
-from agent.runtimes.docker.client import EngineRefused
 from agent.runtimes.docker.engine import Engine
+from agent.runtimes.docker.remover import Remover
 from agent.runtimes.launch import STOP_GRACE
 from agent.runtimes.output import Output
 from agent.settings import MIB
@@ -23,13 +22,20 @@ if TYPE_CHECKING:
 
 class Container:
     def __init__(
-        self, engine: Engine, name: str, config: dict[str, Any], networks: tuple[str, ...], port: int
+        self,
+        engine: Engine,
+        remover: Remover,
+        name: str,
+        config: dict[str, Any],
+        networks: tuple[str, ...],
+        port: int,
     ) -> None:
         self.name = name
         self.ended = trio.Event()
         self.ending = ""
         self.own_addresses: tuple[str, ...] = ()
         self._engine = engine
+        self._remover = remover
         self._config = config
         self._networks = networks
         self._port = port
@@ -62,7 +68,7 @@ class Container:
             yield
         finally:  # by name, which covers a creation whose answer was lost
             with trio.CancelScope(shield=True):
-                await remove_container(self._engine, self.name)
+                await self._remover.remove(self.name)
 
     @asynccontextmanager
     async def running(self, output: Output) -> AsyncIterator["Container"]:
@@ -131,16 +137,3 @@ class Container:
         if state["ExitCode"] == 137:  # the engine can hear of the exit before it hears of the cause
             return f"was killed (exit code 137), perhaps for being out of memory ({limit})"
         return f"exited with code {state['ExitCode']}"
-
-
-async def remove_container(engine: Engine, name: str) -> bool:
-    """Whether it is gone."""
-    try:
-        await engine.ask(
-            f"removing the container {name}", lambda api: api.remove_container(name, v=True, force=True)
-        )
-    except UserError as error:
-        if not (isinstance(error, EngineRefused) and error.status in (404, 409)):  # gone, or going
-            log.warning("%s", error)
-            return False
-    return True

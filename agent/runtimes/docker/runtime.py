@@ -15,16 +15,18 @@ from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
 from agent.runtimes.docker.confinement import AGENT_LABEL, container_config
-from agent.runtimes.docker.container import Container, remove_container
+from agent.runtimes.docker.container import Container
 from agent.runtimes.docker.context import IMPORT_PATH, web_port
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.docker.images import Images, slug
 from agent.runtimes.docker.networks import own_address
+from agent.runtimes.docker.remover import Remover
 from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
 from agent.runtimes.kit import with_import_path
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.settings import Settings
 from agent.storage.folder import DataFolder
+from agent.tasks import beside
 
 if TYPE_CHECKING:
     from docker import APIClient
@@ -45,6 +47,7 @@ class DockerRuntime:
         self._socket_root = socket_root
         self._labels = {AGENT_LABEL: data.agent_id}
         self._engine = Engine()
+        self.remover = Remover(self._engine)
         self._setting_up = trio.Lock()
         self._setup: _Setup | None = None  # known once the engine has passed our checks
         self._slow_preparations = trio.Semaphore(3)
@@ -63,7 +66,7 @@ class DockerRuntime:
         )
         if found:
             log.info("removing %d leftover containers", len(found))
-        if all([await remove_container(self._engine, container["Id"]) for container in found]):
+        if all([await self.remover.remove(container["Id"]) for container in found]):
             await marker.unlink(missing_ok=True)
 
     async def remove_built_images(self, spec: FunctionSpec) -> None:
@@ -114,7 +117,7 @@ class DockerRuntime:
                 engine=setup.info,
             )
             name = f"slimfn-{slug(spec.label)}-{token_hex(4)}"
-            return Container(self._engine, name, config, networks, port).running(given.output)
+            return Container(self._engine, self.remover, name, config, networks, port).running(given.output)
 
         return launch
 
@@ -166,7 +169,8 @@ async def open_docker_runtime(
         await runtime.check_engine()
     await _sweep(runtime)
     try:
-        yield runtime
+        async with beside(runtime.remover.keep_trying):
+            yield runtime
     finally:
         await _sweep(runtime)
 
