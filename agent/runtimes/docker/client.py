@@ -32,7 +32,10 @@ def connect() -> "APIClient":
     import docker
 
     with engine_errors("connecting to the engine"):
-        return docker.from_env(max_pool_size=32).api
+        api = docker.from_env(max_pool_size=32).api
+    # The SDK keeps a pool for each URL, and so would hold connections for containers that are long gone.
+    api.headers["Connection"] = "close"
+    return api
 
 
 @contextmanager
