@@ -1,18 +1,21 @@
 """The blocking Docker SDK, kept off the event loop."""
 
 import math
+import re
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from agent.runtimes.docker.client import connect, engine_errors
+from agent.runtimes.docker.client import EngineRefused, connect, engine_errors
 
 if TYPE_CHECKING:
     from docker import APIClient
 
 T = TypeVar("T")
+
+_OTHER_VERSION = re.compile(r"client version \S+ is too (old|new)")
 
 
 class Engine:
@@ -35,6 +38,15 @@ class Engine:
         )
 
     def _run(self, task: str, action: Callable[["APIClient"], T]) -> T:
+        try:
+            return self._try(task, action)
+        except EngineRefused as error:
+            if not (error.status == 400 and _OTHER_VERSION.search(str(error))):
+                raise
+        self._api = None  # the SDK agrees on a version only once, and the engine has been replaced since
+        return self._try(task, action)
+
+    def _try(self, task: str, action: Callable[["APIClient"], T]) -> T:
         with self._connecting:
             api = self._api = self._api or connect()
         with engine_errors(task):
