@@ -9,9 +9,9 @@ from agent.storage.database import Database, Transaction
 _PIECES_PER_DELETION = 16  # a large body goes in steps, as each holds up all other commits
 
 
-async def write_piece(database: Database, call_id: str, position: int, data: bytes) -> None:
+async def write_piece(database: Database, call_id: str, position: int, data: bytes, *, durable: bool) -> None:
     sql = "INSERT INTO pieces VALUES (?, ?, ?)"
-    await database.transact(lambda t: t.execute(sql, [call_id, position, data]), durable=False)
+    await database.transact(lambda t: t.execute(sql, [call_id, position, data]), durable=durable)
 
 
 async def delete_pieces(database: Database, call_id: str) -> None:

@@ -110,7 +110,9 @@ class Intake:
             if len(buffer) >= _PIECE or (not piece and buffer and upload.size > _INLINE):
                 self._reserve(upload, upload.size)
                 upload.pieces += 1
-                await write_piece(self._ledger.database, upload.id, upload.pieces - 1, bytes(buffer))
+                # A shared database may crash and return within one upload, less what was not durable.
+                database, shared = self._ledger.database, bool(self._ledger.lease)
+                await write_piece(database, upload.id, upload.pieces - 1, bytes(buffer), durable=shared)
                 buffer.clear()
             if not piece:
                 return bytes(buffer)
