@@ -27,10 +27,12 @@ _DEFAULTS = {
     "keepalives_idle": "5",
     "keepalives_interval": "2",
     "keepalives_count": "3",
+    "target_session_attrs": "read-write",  # or after a failover we could stay with a standby
 }
 # Another agent's transaction got in the way, and ours will see its outcome when it is run again.
 _CONFLICTS = (errors.DeadlockDetected, errors.SerializationFailure, errors.UniqueViolation)
-_TROUBLES = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
+# Whatever the server's default, what is read after a lock must show what its last holder did.
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
 
 
 class _Connection:
@@ -90,7 +92,7 @@ class PostgresDatabase:
                 if job.connection:
                     job.connection.sever()
                 raise psycopg.OperationalError(f"it did not answer within {patience:g} s")
-            except (*_TROUBLES, *_CONFLICTS) as error:
+            except psycopg.Error as error:  # of any kind: a right or a table may be gone for a while
                 self._trouble = f"the database cannot be used: {_first_line(error)}"
                 if job.connection is None or error.sqlstate is None:
                     self._resting_until = trio.current_time() + _REST
@@ -102,7 +104,7 @@ class PostgresDatabase:
                 return self._try(job, work, durable)
             except _CONFLICTS:
                 continue
-            except _TROUBLES:
+            except psycopg.Error:
                 # An idle connection may have been closed long ago, as by the server's restart.
                 if job.committing or not (job.connection and job.connection.raw.closed):
                     raise
@@ -117,7 +119,7 @@ class PostgresDatabase:
             connection = job.connection = _Connection(self._address)
         try:
             connection.raw.execute(
-                "BEGIN" if durable else "BEGIN; SET LOCAL synchronous_commit = off", prepare=False
+                _BEGIN if durable else f"{_BEGIN}; SET LOCAL synchronous_commit = off", prepare=False
             )
             result = work(connection)
             job.committing = True
@@ -137,7 +139,7 @@ class PostgresDatabase:
     async def listen(self, hear: Callable[[str], None]) -> NoReturn:
         """Pass on each notification. Those sent while we are not connected are lost."""
         while True:
-            with suppress(*_TROUBLES):
+            with suppress(psycopg.Error):
                 connection = await trio.to_thread.run_sync(self._listener, abandon_on_cancel=True)
                 with closing(connection):
                     while True:
@@ -166,7 +168,7 @@ async def open_postgres(url: str) -> AsyncIterator[PostgresDatabase]:
     with closing(PostgresDatabase(conninfo.make_conninfo("", **_DEFAULTS | given))) as database:
         try:
             await database.transact(_migrate, patience=600)
-        except (StorageUnavailable, psycopg.Error) as error:
+        except StorageUnavailable as error:
             raise UserError(
                 f"{_first_line(error)}. Check --db, and that its user may create tables."
             ) from error
