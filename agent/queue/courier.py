@@ -89,6 +89,8 @@ class Courier:
         may_be_work = ledger.lease or any(map(counts.get, AWAITING))  # shared counts can be behind
         others_run = counts[State.RUNNING] > self._open + len(landings)
         if not (landings or held or others_run or counts[State.DEFERRED] or (room > 0 and may_be_work)):
+            if self._flights:
+                self._alarm.ring_by(self._check_at)  # an alarm that rings early forgets its later time
             return
         orders = Orders(spec, landings, held, counts, room, ledger.clock(), ledger.may_reclaim)
         checked_at, self._check_at = self._check_at, math.inf if held else self._check_at

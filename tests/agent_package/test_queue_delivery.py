@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from agent.dispatch.call import Attempt
+from agent.queue.ledger import Ledger
 from tests.agent_package.queue_rig import Rig, always
 
 
@@ -206,3 +207,15 @@ async def test_a_revived_dead_letter_gets_all_its_tries_again(autojump_clock):
         await trio.sleep(10)
         assert await rig.state(call) == "dead"
     assert [(run.call.attempt.number, len(run.body)) for run in rig.runs] == [(1, 100_000), (2, 100_000)] * 2
+
+
+async def test_a_lease_is_renewed_whatever_else_wakes_the_courier(autojump_clock):
+    rig = Rig()
+    rig.new_ledger = type("Leasing", (Ledger,), {"lease": 10})
+    async with rig.running():
+        rig.offer()
+        call_id = await rig.accept()
+        await trio.sleep(1)
+        rig.withdraw("f")  # which leaves it no room, and so no other reason for a round
+        await trio.sleep(25)
+        assert (await rig.queue.find(call_id)).due > rig.ledger.clock()
