@@ -297,3 +297,11 @@ def test_a_data_folder_moves_into_postgresql(tmp_path, serve, db, gate):
 def test_a_bad_url_is_named_without_its_password(tmp_path, url, message):
     result = run_slimfn("serve", "--port", 0, "--ws-port", 0, "--data-dir", tmp_path, "--db", url)
     assert (result.returncode, message in result.stderr, "s3cret" in result.stderr) == (1, True, False)
+
+
+def test_a_query_that_fills_the_head_reaches_a_worker_on_another_agent(agents, run):
+    a, b = agents(2, workers=True)
+    run(worker(a.ws_url))
+    wait_for_workers([a, b], 1)
+    query = "q=" + "x" * 60_000
+    assert b.call(f"w?{query}").json().get("query") == f"?{query}"

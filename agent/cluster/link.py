@@ -20,6 +20,7 @@ from agent.dispatch.call import (
 from agent.http.messages import (
     CALLER_CHECK_INTERVAL,
     Body,
+    ClientFault,
     ClientGone,
     Respond,
     Response,
@@ -63,6 +64,10 @@ class CallEnvelope(_Envelope):
 class AnswerEnvelope(_Envelope):
     status: int
     headers: Headers
+
+
+class _Refusal(Struct):
+    message: str
 
 
 class Link:
@@ -111,6 +116,8 @@ class Link:
             for worker in self.workers:
                 worker.lost.set()
             raise
+        except msgspec.DecodeError as error:
+            raise Unavailable(f"what answers at {self.name} is not an agent. Check --advertise.") from error
         except Failed as error:
             raise Unavailable(f"the replica's agent, {self.name}, was lost") from error
         if refusal:
@@ -118,7 +125,10 @@ class Link:
 
 
 async def _refusal(answer: Response, *, repeatable: bool) -> CallError:
-    message = msgspec.json.decode(await read_all(answer.body, 64 * KIB), type=dict[str, str])["message"]
+    try:
+        message = msgspec.json.decode(await read_all(answer.body, 64 * KIB), type=_Refusal).message
+    except ClientFault as error:
+        raise msgspec.DecodeError("no refusal is this long") from error
     if answer.status == GONE:
         return NotDelivered(message) if repeatable else Unavailable(message)
     return Unavailable(message) if answer.status == 503 else CallError(answer.status, message)

@@ -52,7 +52,7 @@ class Cluster:
         self._listeners = listeners
         self._limits = settings.limits
         self._served = trio.Event()
-        self._max_head = 2 * settings.limits.max_head  # a call's head travels in base64
+        self._max_head = 4 * settings.limits.max_head  # a call's head travels in base64, its target twice
         self.ledger = SharedLedger(membership.database, membership, membership.bus.tell, self._quota)
         self._on_kubernetes = settings.runtime == "kubernetes"
         host = settings.advertise or (
