@@ -161,6 +161,10 @@ class Document:
             raise UserError(f"{self.path}: is nested too deeply, or refers to itself") from error
         except UnicodeError as error:
             raise UserError(f"{self.path}: holds a \\u escape that is half of a character") from error
+        except (ValueError, OverflowError) as error:  # PyYAML leaves these two to chr() and int()
+            raise UserError(
+                f"{self.path}: holds a \\U escape or a %YAML version that is too large"
+            ) from error
 
 
 def _as_text(node: yaml.ScalarNode) -> str:
