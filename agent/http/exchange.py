@@ -37,6 +37,8 @@ class Exchange:
         self.scheme = scheme
         self.method = request.method
         self.headers = request.headers
+        if self.method == b"CONNECT":  # a function's 200 would turn the connection into a tunnel
+            raise ClientFault(501, "CONNECT is for proxies, and this is not one")
 
         self.host, self.target = find(request.headers, b"host") or b"", request.target
         if not self.target.startswith(b"/") and (absolute := _ABSOLUTE_TARGET.match(self.target)):
