@@ -72,7 +72,8 @@ class MetricsRoute:
             points: defaultdict[str, list[_Point]] = defaultdict(list)
             async for function in in_slices(list(self._registry)):
                 points[self._registry.name_of(function)] += self._points(function)
-            body = await trio.to_thread.run_sync(_render, points)
+            tasks = trio.lowlevel.current_statistics().tasks_living
+            body = await trio.to_thread.run_sync(_render, points, tasks)
         await exchange.respond(
             Response(200, [(b"Content-Type", b"text/plain; version=0.0.4; charset=utf-8")], body)
         )
@@ -133,7 +134,7 @@ def _scrape_points(scrapes: ScrapeLog) -> Iterator[_Point]:
         yield _Point("slimfaas_metrics_scrape_failures_total", count, {"reason": reason})
 
 
-def _render(points: dict[str, list[_Point]]) -> bytes:
+def _render(points: dict[str, list[_Point]], tasks: int) -> bytes:
     """In a thread, as is the import, since both take long with many functions."""
     from prometheus_client import PROCESS_COLLECTOR, core, generate_latest
 
@@ -146,6 +147,7 @@ def _render(points: dict[str, list[_Point]]) -> bytes:
                 kind = core.HistogramMetricFamily if is_histogram else plain
                 families[name] = kind(name, _MEANINGS[name], labels=["function", *labels])
             families[name].add_metric([function, *labels.values()], *(value if is_histogram else [value]))
+    families["tasks"] = core.GaugeMetricFamily("slimfn_tasks", "The agent's own tasks.", value=tasks)
 
     class Snapshot:
         def collect(self) -> list[core.Metric]:

@@ -137,3 +137,8 @@ class Agent(Program):
 
     def replicas(self, name):
         return self.http.get(f"/status-function/{name}").json()["NumberReady"]
+
+    def metrics(self):
+        """Each series of /metrics, as it is spelt there, and its value."""
+        lines = (line.rpartition(" ") for line in self.http.get("/metrics").text.splitlines())
+        return {series: float(value) for series, _, value in lines if not series.startswith("#")}
