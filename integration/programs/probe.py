@@ -84,6 +84,22 @@ def drip(request):
 
 
 @action
+def zeros(request):
+    return (bytes(1 << 16) for _ in range(16 * int(request.query["mb"])))
+
+
+@action
+def flood(request):
+    """Print the body `count` times, or until the test creates the file `until`."""
+    piece = request.text
+    for _ in range(int(request.query["count"])):
+        if os.path.exists(request.query.get("until", "")):
+            break
+        sys.stdout.write(piece)
+    print()
+
+
+@action
 def fail(request):
     raise RuntimeError("a detail for the operator")
 

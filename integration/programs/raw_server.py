@@ -85,6 +85,12 @@ class Handler(BaseHTTPRequestHandler):
             case "send":  # the body is the reply, byte for byte
                 self.wfile.write(body)
                 self.close_connection = "close" in query
+            case "repeat":  # what is before the bar once, and the rest for ever
+                head, _, piece = body.partition(b"|")
+                self.wfile.write(head)
+                while True:
+                    self.wfile.write(piece)
+                    time.sleep(0.001)
             case "swap-link":
                 point_listener_at(os.environ["DECOY"])
                 self.close_connection = True

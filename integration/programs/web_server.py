@@ -22,6 +22,8 @@ class Handler(BaseHTTPRequestHandler):
         match query.get("act"):
             case "echo":
                 return self.send(200, body)
+            case "zeros":
+                return self.send(200, bytes(int(query["mb"]) << 20))
             case "crash":
                 os._exit(7)
             case "hold":
@@ -38,7 +40,7 @@ class Handler(BaseHTTPRequestHandler):
         }
         return self.send(int(query.get("status", 200)), json.dumps(report).encode())
 
-    do_GET = do_HEAD = do_POST = do_PUT = answer
+    do_CONNECT = do_GET = do_HEAD = do_POST = do_PUT = answer
 
     def send(self, status, body):
         self.send_response(status)
