@@ -1,0 +1,129 @@
+"""An agent with a process function, a container function and workers, and the harm that can come to them."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+import docker
+
+from integration.harness import REPOSITORY, Agent, free_port, slimfaas, wait_until, worker, write_function
+from integration.harness.folders import PROGRAMS
+
+EVENT = "news"
+
+# With this many tries, a call that does not succeed in the end is one that the agent has lost.
+_RETRIES = {"TimeoutRetries": [0.5] * 200, "HttpStatusRetries": [500, 502, 503, 504], "HttpTimeout": 20}
+_CONFIGURATION = {"DefaultAsync": _RETRIES, "DefaultPublish": _RETRIES, "DefaultSync": {"HttpTimeout": 20}}
+
+
+class Site:
+    """It has an engine of its own, in `folder`, since other tests would not survive the restarts."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.events = folder / "events"
+        self.agents, self.workers = [], []  # the dead ones too, for their output
+        self._host = f"unix://{folder}/engine/docker.sock"
+        self._ws_port = free_port()
+        self._programs = ExitStack()
+
+    @contextmanager
+    def running(self):
+        self._write_functions()
+        with self._programs:
+            self._programs.callback(self._engine, "stop")
+            self._engine("start")
+            self.docker = self._programs.enter_context(closing(docker.APIClient(self._host)))
+            self._start_agent()
+            for _ in range(2):
+                self._start_worker()
+            yield self
+
+    @property
+    def agent(self):
+        return self.agents[-1]
+
+    def wait_for_workers(self):
+        status = "/status-function/worker"
+        wait_until(lambda: self.agent.http.get(status).json().get("NumberReady") == 2, "both workers")
+
+    def levels(self):
+        """What must come back to where it was."""
+        process = Path(f"/proc/{self.agent.process.pid}")
+        return {
+            "tasks": self.agent.metrics()["slimfn_tasks"],
+            "descriptors": len(os.listdir(process / "fd")),
+            "processes": len(self._replica_ids()),
+            "containers": len(self.docker.containers(all=True)),
+            "socket folders": len(list(self.folder.glob("s/*/*/"))),
+        }
+
+    def memory(self):
+        """Resident, in MiB."""
+        status = Path(f"/proc/{self.agent.process.pid}/status").read_text()
+        return int(re.search(r"VmRSS:\s*(\d+)", status)[1]) // 1024
+
+    # Faults. Each takes the seeded source of its choices.
+
+    def kill_process(self, chance):
+        if found := self._replica_ids():
+            with suppress(ProcessLookupError):
+                os.kill(chance.choice(found), signal.SIGKILL)
+
+    def kill_container(self, chance):
+        if found := self.docker.containers():
+            with suppress(docker.errors.APIError):  # it has ended by itself
+                self.docker.kill(chance.choice(found))
+
+    def kill_worker(self, chance):
+        victim = chance.choice([each for each in self.workers if each.process.poll() is None])
+        victim.process.kill()
+        victim.wait_for_exit()
+        self._start_worker()
+
+    def kill_agent(self, _):
+        assert self.agent.process.poll() is None, "the agent ended by itself"
+        self.agent.process.kill()
+        self.agent.wait_for_exit()
+        self._start_agent()
+
+    def restart_engine(self, _):
+        self._engine("restart")
+
+    def _write_functions(self):
+        self.events.touch()
+        code = (PROGRAMS / "soaked.py").read_text()
+        annotations = slimfaas(
+            Configuration=_CONFIGURATION, SubscribeEvents=EVENT, TimeoutSecondBeforeSetReplicasMin=2
+        )
+        shared = {"max_replicas": 2, "idle_timeout": 1, "annotations": annotations}
+        write_function(self.folder / "f" / "process", code, config={"EVENTS": str(self.events)}, **shared)
+        write_function(self.folder / "f" / "container", code, runtime="docker", **shared)
+
+    def _start_agent(self):
+        options = "--base-image", "slimfn-test-base:latest", "--socket-dir", self.folder / "s"
+        agent = Agent(
+            self.folder / "f",
+            *options,
+            data_dir=self.folder / "data",
+            workers=self._ws_port,
+            env={"DOCKER_HOST": self._host},
+        )
+        self.agents.append(self._programs.enter_context(agent))
+
+    def _start_worker(self):
+        configuration = json.dumps(_CONFIGURATION)
+        program = worker(self.agent.ws_url, "worker", subscribe_events=[EVENT], configuration=configuration)
+        self.workers.append(self._programs.enter_context(program))
+
+    def _replica_ids(self):
+        command = ["ps", "-o", "pid=,args=", "--ppid", str(self.agent.process.pid)]
+        children = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
+        return [int(line.split()[0]) for line in children if "func.py" in line or "<defunct>" in line]
+
+    def _engine(self, action):
+        subprocess.run([REPOSITORY / ".ci" / "engine", action, self.folder / "engine"], check=True)
