@@ -5,7 +5,7 @@ import tempfile
 
 import pytest
 
-from integration.harness import Agent, require_command, unavailable, unique, write_function
+from integration.harness import Agent, require_command, unavailable, unique, wait_until, write_function
 
 NAME = unique("probe")
 
@@ -101,3 +101,17 @@ def test_a_socket_folder_that_the_engine_cannot_see_names_the_fix(serve, engine,
         assert "--socket-dir" in response.json()["message"]
         agent.process.terminate()
         agent.wait_for_exit()
+
+
+def test_a_container_that_has_gone_leaves_no_descriptor(serve, engine, tmp_path):
+    name = unique("brief")
+    agent = serve(write_function(tmp_path / name), *engine.serve_options)
+
+    def descriptors():
+        return len(os.listdir(f"/proc/{agent.process.pid}/fd"))
+
+    agent.call(name)
+    before = descriptors()
+    for _ in range(3):
+        assert [agent.call(name + query).status_code for query in ("?act=crash", "")] == [502, 200]
+    wait_until(lambda: descriptors() <= before, "the descriptors to be closed")

@@ -5,6 +5,7 @@ The SDK takes a tenth of a second to import, so it is imported only when an engi
 
 import os
 import re
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -50,6 +51,7 @@ def engine_errors(task: str) -> Iterator[None]:
         raise EngineRefused(task, str(error.explanation or error), error.status_code) from error
     except (DockerException, RequestException, HTTPError, ConnectionError) as error:
         cause = _root_cause(error)
+        traceback.clear_frames(cause.__traceback__)  # they hold the socket that did not connect
         if not isinstance(cause, OSError) and isinstance(error, DockerException):
             raise EngineRefused(task, str(error)) from error
         where = os.environ.get("DOCKER_HOST") or "its default socket"

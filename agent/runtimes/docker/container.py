@@ -94,7 +94,7 @@ class Container:
             api.start(self.name)
             joined = api.inspect_container(self.name)["NetworkSettings"]["Networks"]
         except BaseException:
-            stream.close()
+            _detach(stream)
             raise
         addresses = (joined.get(network, {}).get("IPAddress") for network in (*self._networks, *joined))
         self.own_addresses = tuple(filter(None, addresses))
@@ -116,9 +116,11 @@ class Container:
 
     async def _follow(self, stream: Any, output: Output, scope: trio.CancelScope) -> None:
         def until_exit(api: "APIClient") -> dict[str, Any]:
-            with suppress(OSError), closing(stream):
+            try:
                 for chunk in stream:
                     trio.from_thread.run(output.feed, chunk)
+            finally:
+                _detach(stream)
             api.wait(self.name)
             return dict(api.inspect_container(self.name)["State"])
 
@@ -137,3 +139,9 @@ class Container:
         if state["ExitCode"] == 137:  # the engine can hear of the exit before it hears of the cause
             return f"was killed (exit code 137), perhaps for being out of memory ({limit})"
         return f"exited with code {state['ExitCode']}"
+
+
+def _detach(stream: Any) -> None:
+    """The stream's own `close` leaves the descriptor to the garbage collector, which we seldom run."""
+    with suppress(OSError), closing(stream._response):
+        stream.close()
