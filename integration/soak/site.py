@@ -109,6 +109,7 @@ class Site:
         agent = Agent(
             self.folder / "f",
             *options,
+            *("--max-log-history", 1 << 20),  # or its filling up would look like a leak
             data_dir=self.folder / "data",
             workers=self._ws_port,
             env={"DOCKER_HOST": self._host},

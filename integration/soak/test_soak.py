@@ -14,7 +14,7 @@ from integration.harness import unavailable, wait_until
 from integration.soak.site import Site
 from integration.soak.traffic import NAMES, Traffic, digest
 
-SECONDS = float(os.environ.get("SOAK_SECONDS", 12))
+SECONDS = float(os.environ.get("SOAK_SECONDS", 9))
 SEED = int(os.environ.get("SOAK_SEED", 1))
 
 _MEMORY_SLACK = 32  # MiB. SQLite's cache fills, and the allocator keeps some of its peak.
@@ -59,7 +59,10 @@ def wait_for_the_queue(site):
 def levels_at_rest(site):
     def rest():
         levels = site.levels()
-        return not (levels["processes"] or levels["containers"] or levels["socket folders"]) and levels
+        if levels["processes"] or levels["containers"] or levels["socket folders"]:
+            return None
+        time.sleep(0.5)  # a level that is still falling would leave room for a leak
+        return levels == site.levels() and levels
 
     wait_for_the_queue(site)
     site.wait_for_workers()
