@@ -20,6 +20,7 @@ from agent.settings import Limits
 Handler = Callable[[Exchange], Awaitable[None]]
 
 _LINGER = 5
+_BETWEEN_REFUSALS = 0.25
 _HANDSHAKE = 10
 _HANDSHAKE_TO_REFUSE = 1
 _USE_TLS = (
@@ -55,6 +56,7 @@ class Server:
         self._open = 0
         # For each connection: the scope in which it awaits a request, or the exchange under way.
         self._doing: dict[ServerConnection, trio.CancelScope | Exchange] = {}
+        self._refused_at: dict[ServerConnection, float] = {}
 
     @property
     def draining(self) -> bool:
@@ -107,6 +109,7 @@ class Server:
         finally:
             self._open -= 1
             self._doing.pop(connection, None)
+            self._refused_at.pop(connection, None)
             await trio.aclose_forcefully(stream)
 
     async def _shake_hands(self, connection: ServerConnection, stream: TlsStream, seconds: float) -> None:
@@ -134,8 +137,16 @@ class Server:
         except HttpError as error:
             if isinstance(error, ClientGone) or connection.responded:
                 raise ClientGone from error  # a response that began can only be cut short
+            if error.status == 503:
+                await self._pace_refusal(connection)
             await exchange.respond(error.response())
         return connection.reusable
+
+    async def _pace_refusal(self, connection: ServerConnection) -> None:
+        """Callers that ask again at once would take the event loop from the calls that were let in."""
+        if connection in self._refused_at:
+            await trio.sleep_until(self._refused_at[connection] + _BETWEEN_REFUSALS)
+        self._refused_at[connection] = trio.current_time()
 
     async def _refuse(self, connection: ServerConnection, error: HttpError) -> None:
         if not connection.responded:

@@ -40,7 +40,7 @@ def test_load_is_shed_health_answers_and_all_is_as_before(serve, gate, tmp_path)
         callers = [pool.submit(keep_calling, number) for number in range(10 * CAPACITY)]
         try:
             # No call can end yet, so neither a refusal nor /health can have waited behind one.
-            wait_until(lambda: shed() > 1000, "calls to be refused")
+            wait_until(lambda: shed() > 300, "calls to be refused")
             for _ in range(10):
                 with RawConnection(agent.port) as connection:
                     connection.send("GET /health HTTP/1.1", "Host: x")

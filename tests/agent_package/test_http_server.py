@@ -243,3 +243,18 @@ async def test_draining_closes_idle_connections_now_and_busy_ones_after_their_re
 async def test_a_malformed_host_is_one_clear_line():
     with pytest.raises(UserError, match=r"cannot listen on a\.\.b: it is not a host name"):
         await listen("a..b", 0)
+
+
+async def test_only_a_refusal_that_follows_another_closely_is_held_back(autojump_clock, nursery):
+    async def refuse_posts(exchange):
+        if exchange.method == b"POST":
+            raise HttpError(503, "no room")
+        await exchange.respond(Response(200))
+
+    stream, times = connect(nursery, Server(refuse_posts, Limits())), []
+    for pause, request in (0, POST + b"\r\n"), (0, GET), (0, POST + b"\r\n"), (1, POST + b"\r\n"):
+        await trio.sleep(pause)
+        await stream.send_all(request)
+        await stream.receive_some()
+        times.append(trio.current_time())
+    assert times == [0, 0, 0.25, 1.25]
