@@ -94,7 +94,7 @@ class CronTriggers:
             url = f"http://localhost/function/{spec.qualified_name}".encode()
             call = Call(b"POST", url, b"/", b"", [], b"", occurrence=moment)
             private = is_private(call.path, spec.slimfaas.paths_start_with_visibility, spec.slimfaas.private)
-            terms = Terms(private, condition=partial(_move_mark, timetable.trigger_id, moment))
+            terms = Terms(private, condition=partial(_move_mark, timetable, moment))
             await self._queue.accept(spec, call, terms)
             timetable.last = moment
 
@@ -116,7 +116,11 @@ def _delete_mark(trigger_id: str, transaction: Transaction) -> None:
     transaction.execute("DELETE FROM occurrences WHERE trigger_id = ?", [trigger_id])
 
 
-def _move_mark(trigger_id: str, moment: int, transaction: Transaction) -> bool:
+def _move_mark(timetable: _Timetable, moment: int, transaction: Transaction) -> bool:
+    trigger_id = timetable.trigger_id
+    # Another agent may have deleted the mark, when the trigger left its own folder.
+    restore = "INSERT INTO occurrences VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+    transaction.execute(restore, [trigger_id, timetable.source, timetable.last])
     behind = "trigger_id = ? AND last < ?"
     if not transaction.execute(f"SELECT 1 FROM occurrences WHERE {behind} FOR UPDATE", [trigger_id, moment]):
         return False

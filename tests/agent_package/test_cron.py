@@ -133,3 +133,12 @@ def test_a_daily_time_comes_once_a_day_in_its_own_zone(source, start, expected):
 def test_a_bad_schedule_is_refused_with_its_line(func_yaml, message):
     with pytest.raises(UserError, match=rf"func.yaml.*\d.*{message}"):
         make_spec(**func_yaml)
+
+
+async def test_a_trigger_goes_on_when_another_agent_has_deleted_its_mark(autojump_clock):
+    async with Rig(always(200)).running() as rig:
+        rig.offer(func_yaml=every("*/10 * * * *"))
+        await trio.sleep(15 * 60)
+        rig.database.execute("DELETE FROM occurrences")
+        await trio.sleep(20 * 60)
+    assert minutes(rig) == [10, 20, 30]
