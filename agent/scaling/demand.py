@@ -21,8 +21,8 @@ STARTS_AT_A_TIME = 4
 _SLOW_CALL = 0.25
 _MEASURING_TIME = 0.25
 _LEAST_GAIN = 1 / 3  # of the gain that a step would bring if replicas did not compete
-_PLATEAU_TIME = 30
-_LULL = 2  # after this long without a backlog, what we measured is forgotten
+_PLATEAU_TIME = 300
+_LULL = 2  # after this long without a backlog, what we measured is forgotten, unless it was a plateau
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,19 @@ class Growth:
     def _step(self, now: float, load: PoolStatistics, starting: int) -> int:
         fresh = now - self._last_backlog > _LULL
         self._last_backlog = now
+        at_plateau = now < self._plateau_until and self._capacity and load.ready >= self._capacity.ready
         if fresh:
-            self._reading, self._capacity, self._plateau_until = None, None, -math.inf
-        stalled = now - load.last_progress >= max(PATIENCE, 2 * load.last_run_seconds)
+            self._reading = None
+            if not at_plateau:
+                self._capacity, self._plateau_until = None, -math.inf
+        # When the processors are full, as starts make them, a short standstill means nothing.
+        standstill = _SLOW_CALL if at_plateau or (starting and load.finished) else PATIENCE
+        stalled = now - load.last_progress >= max(standstill, 2 * load.last_run_seconds)
         if not load.ready or stalled or load.last_run_seconds >= _SLOW_CALL:
             return STARTS_AT_A_TIME
         if starting:
             return 0
-        if fresh:
+        if fresh and not at_plateau:
             return load.ready
         capacity = self._measure(now, load)
         return load.ready if capacity and self._worth_growing(now, capacity) else 0

@@ -84,6 +84,15 @@ async def test_growth_stops_once_more_replicas_bring_no_more_throughput(autojump
     assert served.runtime.peak == 4  # the step from 2 is the one that shows the plateau
 
 
+async def test_a_plateau_is_remembered_from_one_burst_to_the_next(autojump_clock, nursery):
+    served = Served(nursery, FakeRuntime(cores=2))
+    await served.call()
+    for _ in range(10):
+        await served.load(callers=32, each=0.01, seconds=3)
+        await trio.sleep(5)
+    assert served.runtime.peak == 4
+
+
 async def test_a_plateau_does_not_hold_back_slow_calls(autojump_clock, nursery):
     served = Served(nursery, runtime := FakeRuntime(cores=2))
     await served.call()
