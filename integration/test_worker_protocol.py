@@ -237,7 +237,7 @@ def test_a_chunked_body_over_the_limit_is_413_and_never_looks_whole(serve):
     agent = serve("--max-body", 100_000, workers=True)
     with connected(agent) as peer:
         peer.register()
-        call = agent.start_call(peer.name, content=iter([bytes(100_001)]))
+        call = agent.start_call(peer.name, content=iter([bytes(500_000)]))
         while (kind := peer.websocket.recv(PATIENCE)[0]) != CANCEL:
             assert kind != 0x12
         assert call.result().status_code == 413

@@ -54,6 +54,9 @@ class _Conversation:
         self._event, self._answered = event, asyncio.get_running_loop().create_future()
         self._events.put_nowait({"type": event})
         await asyncio.wait([self._answered, self._task], return_when=asyncio.FIRST_COMPLETED)
+        if self._failed or event == "lifespan.shutdown":  # an app that still waits for an event gets none
+            self._task.cancel()
+            await asyncio.wait([self._task], timeout=_BACKGROUND_GRACE)
         return not self._failed
 
     async def _run(self, app: App, state: dict[str, Any]) -> None:
