@@ -41,6 +41,8 @@ from agent.storage.shared import agree_on, open_shared
 from agent.workers.roster import Roster
 
 _QUEUE_CHECK_INTERVAL = 1
+_QUICK_CALL = 0.05
+_CLAIMED_AHEAD = 8
 
 
 class Cluster:
@@ -135,7 +137,10 @@ class Cluster:
     def _quota(self, function: Function) -> float:
         spec = function.spec
         if not self._shares_replicas(function):  # no more than we could run, so that others get some
-            return max(spec.bounds.maximum, sum(member.replica.capacity for member in function.pool.members))
+            load = function.pool.statistics()
+            room = max(spec.bounds.maximum, sum(member.replica.capacity for member in function.pool.members))
+            # Quick calls are claimed ahead, or their replicas would spend most of the time waiting for us.
+            return room * (_CLAIMED_AHEAD if load.finished and load.last_run_seconds < _QUICK_CALL else 1)
         # One agent delivers for each such function, since only then does the limit for a pod hold.
         agents = self.membership.peers | {self.membership.id: self.membership.said}
 

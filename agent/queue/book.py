@@ -56,7 +56,7 @@ class Book:
         """The earliest due first."""
         sql = (
             "SELECT document FROM calls WHERE state = ? AND function_id = ? AND due > ? AND due <= ?"
-            f" ORDER BY due, id LIMIT ? {self._locking('FOR UPDATE SKIP LOCKED')}"
+            f" ORDER BY due LIMIT ? {self._locking('FOR UPDATE SKIP LOCKED')}"
         )
         return _records(self.transaction.execute(sql, [state.value, function_id, after, until, most]))
 

@@ -42,6 +42,10 @@ class _Connection:
         self.raw = psycopg.connect(address, autocommit=True, client_encoding="utf8")
         # An agent that freezes must not keep its locks.
         self.raw.execute("SET idle_in_transaction_session_timeout = '10s'")
+        # A queue grows faster than its statistics, so a plan made for a short one must suit a long one.
+        self.raw.execute(
+            "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off", prepare=False
+        )
 
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         # Text cannot hold NUL here. Nothing that we store has one, so it can only be a key to look for.
