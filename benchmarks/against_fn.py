@@ -12,11 +12,11 @@ import httpx
 
 from benchmarks.bare_fdk import OFFICIAL, OFFICIAL_ECHO
 from benchmarks.figures import ECHO, PARSERS, SHAPES, Figure, Plan
-from benchmarks.load import with_wrk
+from benchmarks.load import wait_for_quiet, with_wrk
 from integration.harness import Agent, Engine, peers, unique, write_function
 
 PEER = "Fn"
-FN_WARM_UP = 15  # it starts a container for each connection
+WARM_UP = 15  # for each side to start the containers that it wants for many connections
 QUIET = 0.3
 UNTIL_COLD = 4.5  # for a replica with an idle timeout of 1 s to leave, and be cleared away
 
@@ -64,9 +64,12 @@ def measure(plan: Plan) -> Iterator[Figure]:
         for shape, size, connections in sorted(SHAPES, key=lambda shape: shape[2]):
             loads = {name: [] for name in urls}
             for name, url in urls.items():
-                with_wrk(f"{url}/echo", size, connections, FN_WARM_UP if name == PEER else plan.warm_up)
+                warm_up = WARM_UP if name == PEER or connections > 1 else plan.warm_up
+                with_wrk(f"{url}/echo", size, connections, warm_up)
             for _ in range(3):
                 for name, url in urls.items():
+                    wait_for_quiet()  # after its turn, Fn is busy pausing containers
+                    with_wrk(f"{url}/echo", size, connections, 1)  # and before it, waking them
                     loads[name].append(with_wrk(f"{url}/echo", size, connections, plan.seconds))
             rates = {
                 name: statistics.median(load.calls_per_second for load in runs)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +31,21 @@ def with_wrk(url: str, size: int, connections: int, seconds: int, *, echoed: boo
     if summary["errors"] or (echoed and summary["bytes"] < summary["calls"] * size):
         raise click.ClickException(f"{url} did not answer every call as it should:\n{run.stdout}")
     return Load(summary["calls"] / summary["seconds"], summary["p50_ms"], summary["p99_ms"])
+
+
+def wait_for_quiet() -> None:
+    """Until the machine's processors are nearly idle, or for 20 s. Linux only."""
+
+    def ticks() -> tuple[int, int]:
+        user, nice, system, idle = map(int, Path("/proc/stat").read_text().split()[1:5])
+        return user + nice + system, idle
+
+    for _ in range(40):
+        busy, idle = ticks()
+        time.sleep(0.5)
+        now_busy, now_idle = ticks()
+        if 5 * (now_busy - busy) < now_idle - idle:
+            return
 
 
 def cpu_seconds(*process_ids: int) -> float:
