@@ -40,8 +40,8 @@ class _Connection:
 
     def __init__(self, address: str) -> None:
         self.raw = psycopg.connect(address, autocommit=True, client_encoding="utf8")
-        # An agent that freezes must not keep its locks.
-        self.raw.execute("SET idle_in_transaction_session_timeout = '10s'")
+        # An agent that freezes must lose its locks well before the leases of those who wait for them run out.
+        self.raw.execute("SET idle_in_transaction_session_timeout = '3s'")
         # A queue grows faster than its statistics, so a plan made for a short one must suit a long one.
         self.raw.execute(
             "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off", prepare=False

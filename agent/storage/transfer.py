@@ -52,6 +52,7 @@ def _pack_uploads(data: DataFolder, scratch: Path) -> list[Path]:
 
 
 def _copy(data: DataFolder, packed: list[Path], target: Transaction) -> Counter[str]:
+    target.execute("SET LOCAL idle_in_transaction_session_timeout = '10min'")  # the folder's disk may be slow
     lock(target, NAMES)
     if any(target.execute(f"SELECT 1 FROM {table} LIMIT 1") for table in _TABLES):
         raise UserError("that database holds functions or calls already. Give an empty one.")

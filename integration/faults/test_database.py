@@ -1,6 +1,7 @@
 """A PostgreSQL server that is set up differently, or is in trouble in other ways than being away."""
 
 import hashlib
+import threading
 from functools import partial
 
 import pytest
@@ -8,7 +9,7 @@ import trio
 
 from agent.storage.database import StorageUnavailable
 from agent.storage.postgres import open_postgres
-from agent.storage.shared import lock, write_note
+from agent.storage.shared import LEASE, lock, write_note
 from integration.harness import RawConnection, wait_until, write_function
 
 
@@ -44,6 +45,27 @@ async def test_a_lock_shows_what_its_last_holder_did_whatever_the_default_isolat
         for _ in range(4):
             nursery.start_soon(database.transact, count)
     assert sorted(postgres.query(db, "SELECT number FROM counter")) == [(0,), (1,), (2,), (3,)]
+
+
+async def test_a_frozen_agent_loses_its_lock_before_the_others_leases_run_out(db):
+    locked, thawed = threading.Event(), threading.Event()
+
+    def freeze(transaction):
+        lock(transaction, "f")
+        locked.set()
+        thawed.wait()
+
+    async def frozen_agent():
+        with pytest.raises(StorageUnavailable):
+            await database.transact(freeze)
+
+    async with open_postgres(db) as database, trio.open_nursery() as nursery:
+        nursery.start_soon(frozen_agent)
+        await trio.to_thread.run_sync(locked.wait)
+        try:  # a lease is renewed after a quarter of its time
+            await database.transact(partial(lock, name="f"), patience=LEASE * 3 / 4)
+        finally:
+            thawed.set()
 
 
 async def test_no_connection_is_kept_to_a_server_that_only_reads(postgres, db):
