@@ -127,6 +127,8 @@ async def _start_services(
     fleets = local_fleets(replicas.prepare, settings.max_memory)
     roles = {"leads": cluster.leads, "cut_off": cluster.cut_off} if cluster else {}
     pods = await open_kubernetes(services, settings, replicas.insiders, fleets, **roles)
+    if pods and cluster:
+        cluster.membership.can_scale = pods.can_scale
     registry = Registry(services, pods.supply if pods else fleets, limits.max_waiting)
     samples = SampleStore(pods.namespace) if pods else SampleStore()
     scaler = Scaler(registry, samples)

@@ -19,14 +19,16 @@ class Insider:
 class Insiders:
     def __init__(self) -> None:
         self._by_digest: dict[bytes, Insider] = {}  # so that the time of a lookup tells nothing
-        self._by_address: dict[str, tuple[Insider, Callable[[], bool]]] = {}
+        self._by_address: dict[str, dict[Insider, Callable[[], bool]]] = {}
 
     def by_credential(self, credential: bytes) -> Insider | None:
         return self._by_digest.get(hashlib.sha256(credential).digest())
 
     def by_address(self, address: str) -> Insider | None:
-        found = self._by_address.get(address)
-        return found[0] if found and not found[1]() else None
+        """If several claim it, we cannot tell which is still there, so the least trusted counts."""
+        claims = self._by_address.get(address, {})
+        living = (insider for insider, ended in claims.items() if not ended())
+        return min(living, key=lambda insider: insider.trusted, default=None)
 
     @contextmanager
     def credential(self, insider: Insider) -> Iterator[str]:
@@ -43,11 +45,13 @@ class Insiders:
         self, insider: Insider, addresses: Iterable[str], ended: Callable[[], bool]
     ) -> Iterator[None]:
         """Once it has `ended`, its addresses count for nothing: the engine may give them to another."""
-        entries = dict.fromkeys(addresses, (insider, ended))
-        self._by_address |= entries
+        claimed = set(addresses)
+        for address in claimed:
+            self._by_address.setdefault(address, {})[insider] = ended
         try:
             yield
         finally:
-            for address, entry in entries.items():
-                if self._by_address.get(address) is entry:
+            for address in claimed:
+                del self._by_address[address][insider]
+                if not self._by_address[address]:
                     del self._by_address[address]

@@ -22,11 +22,15 @@ class SharedLoads:
         for function in self._registry:
             pool, calls = function.pool, function.meter.calls
             if not function.spec.source and (last := pool.last_activity) > -math.inf:
-                running = sum(member.active - member.visits for member in pool.members)
                 # Rounded, or the offset's noise would make an idle agent's row change at each beat.
                 moment = math.ceil(last + offset)
                 loads[function.spec.fn.id] = Load(
-                    pool.statistics().waiting, running, moment, list(calls.counts), calls.total
+                    pool.statistics().waiting,
+                    pool.running,
+                    moment,
+                    list(calls.counts),
+                    calls.total,
+                    pool.shares,
                 )
         return loads
 
@@ -46,14 +50,16 @@ class SharedLoads:
             }
             for agent_id in loads.keys() & seen.keys():  # a newcomer's past is no news
                 _add_calls(function, loads[agent_id], seen[agent_id].get(function_id))
-            if loads or function.pool.elsewhere.waiting or function.pool.elsewhere.running:
+            before = function.pool.elsewhere
+            if loads or before.waiting or before.running or before.shares:
                 latest = max((load.last_activity for load in loads.values()), default=-math.inf) - offset
-                waiting, running = (
-                    sum(load.waiting for load in loads.values()),
-                    sum(load.running for load in loads.values()),
-                )
                 function.pool.hear(
-                    Elsewhere(waiting, running, max(latest, function.pool.elsewhere.last_activity))
+                    Elsewhere(
+                        waiting=sum(load.waiting for load in loads.values()),
+                        running=sum(load.running for load in loads.values()),
+                        shares=sum(load.shares for load in loads.values()),
+                        last_activity=max(latest, before.last_activity),
+                    )
                 )
 
 

@@ -46,6 +46,7 @@ class Load(Struct, array_like=True):
     last_activity: float
     calls: list[int]  # since the agent started, in the meter's buckets
     seconds: float
+    shares: int = 0  # the queued calls that hold a part of a replica, deferred ones too
 
 
 class Presence(Struct, omit_defaults=True):
@@ -76,6 +77,7 @@ class Membership:
         self.database = database
         self.bus = Bus(database, self.id)
         self.describe: Callable[[], Presence] = Presence
+        self.can_scale: Callable[[], bool] = lambda: True
         self.said = Presence()  # at the last beat
         self.followers: list[Callable[[], None]] = []  # told after each beat
         self._view = _View(0, {}, frozenset())
@@ -127,7 +129,8 @@ class Membership:
             urgent, self._urgent = self._urgent, False
             if (document := msgspec.msgpack.encode(presence)) != self._document:
                 self._document, self._version = document, self._version + 1
-            work = partial(self._exchange, presence.draining, self.steady or not self._view.now, check)
+            available = not presence.draining and self.can_scale()
+            work = partial(self._exchange, available, self.steady or not self._view.now, check)
             try:
                 view = await self.database.transact(work, durable=check is not None, patience=LEASE / 2)
             except StorageUnavailable as error:
@@ -161,7 +164,9 @@ class Membership:
             self.bus.tell(_TOPIC)
             await self.bus.flush()
 
-    def _exchange(self, draining: bool, steady: bool, check: Check | None, transaction: Transaction) -> _View:
+    def _exchange(
+        self, available: bool, steady: bool, check: Check | None, transaction: Transaction
+    ) -> _View:
         if check:
             shared.lock(transaction, shared.NAMES)
         now = shared.now(transaction)
@@ -176,11 +181,11 @@ class Membership:
         if check:
             check(transaction, [presence for _, presence in peers.values()])
         roles = set()
-        if self._hold(transaction, SCALER, now, wanted=not draining):
+        if self._hold(transaction, SCALER, now, wanted=available):
             roles.add(SCALER)
         # As in SlimFaas, the one that scales leaves the scraping to another if it can.
         alone = all(presence.draining for _, presence in peers.values())
-        if self._hold(transaction, SCRAPER, now, wanted=not draining and (alone or not roles)):
+        if self._hold(transaction, SCRAPER, now, wanted=available and (alone or not roles)):
             roles.add(SCRAPER)
         return _View(now, peers, frozenset(roles))
 

@@ -65,7 +65,7 @@ class NotDelivered(Failed):
 
 
 class Busy(NotDelivered):
-    """Another agent's call has the replica. A replica says so only a few times to each call."""
+    """Another agent's call has the replica. It says so at once only a few times to each call."""
 
 
 class Unavailable(CallError):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import trio
 
 from agent.dispatch import tracing
-from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut
+from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut, Unavailable
 from agent.dispatch.history import Entry, History
 from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
@@ -77,8 +77,11 @@ class Function:
         while True:
             try:
                 return await self._run(call, passage, clocks, place)
-            except NotDelivered as error:
-                losses += not isinstance(error, Busy)
+            except Busy:
+                if trio.current_time() >= passage.arrived + clocks.wait:
+                    raise Unavailable(f"no replica became free within {clocks.wait:g} s") from None
+            except NotDelivered:
+                losses += 1
                 if losses == _DELIVERY_ATTEMPTS:
                     raise
 

@@ -81,6 +81,7 @@ class Elsewhere:
 
     waiting: int = 0
     running: int = 0
+    shares: int = 0
     last_activity: float = -math.inf
 
 
@@ -126,6 +127,14 @@ class Pool:
         )
 
     @property
+    def running(self) -> int:
+        return sum(member.active - member.visits for member in self.members)
+
+    @property
+    def shares(self) -> int:
+        return sum(member.shares for member in self.members)
+
+    @property
     def last_activity(self) -> float:
         """When a call last arrived or ended, or now if one is waiting or running."""
         in_use = self._backlog or any(member.busy for member in self.members)
@@ -167,9 +176,10 @@ class Pool:
         if not member.active and (not member.shares or member.replica.lost.is_set()):
             member.drained.set()
 
-    def fail_waiting(self, error: CallError) -> None:
+    def fail_waiting(self, error: CallError, *, spare_queued: bool = False) -> None:
         for waiter in list(self._line):
-            self._settle(waiter, error)
+            if not (spare_queued and isinstance(waiter.place, Share)):
+                self._settle(waiter, error)
 
     def close(self, why: str) -> None:
         """No replica will come, so whoever waits, now or later, is told at once."""

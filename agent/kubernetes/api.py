@@ -4,6 +4,7 @@ They go through our own HTTP client. lightkube's watch sleeps on asyncio, and st
 a 410 without saying so, which would lose the deletions in the gap.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
@@ -24,6 +25,7 @@ _TIMEOUT = 15
 _WATCH_SECONDS = 60  # short, since only its end shows that a silent connection was still alive
 _MAX_ANSWER = 64 * MIB
 _MOST_WRITES = 8
+_OUT_OF_REACH = 5  # seconds of failed requests
 
 
 class ApiError(UserError):
@@ -48,6 +50,10 @@ class Api:
         self._leads = leads
         self._server = urlsplit(credentials.server)
         self._writes = trio.CapacityLimiter(_MOST_WRITES)
+        self._unreached_since = math.inf
+
+    def is_within_reach(self) -> bool:
+        return trio.current_time() < self._unreached_since + _OUT_OF_REACH
 
     async def page(self, plural: str, size: int, after: str) -> bytes:
         query = {"limit": size, **({"continue": after} if after else {})}
@@ -110,6 +116,7 @@ class Api:
 
     async def _send(self, method: str, path: str, body: bytes, read: Respond, seconds: float) -> None:
         async def check(response: Response) -> None:
+            self._unreached_since = math.inf
             if response.status >= 300:
                 raise refusal(response.status, await read_all(response.body, MIB))
             await read(response)
@@ -124,6 +131,7 @@ class Api:
                 self._credentials.authorization.forget()
                 return await self._exchange(await self._request(method, path, body), check)
         except (trio.TooSlowError, trio.BrokenResourceError, OSError, ServerFault, HttpError) as error:
+            self._unreached_since = min(self._unreached_since, trio.current_time())
             cause: object = f"no answer in {seconds:g} s" if isinstance(error, trio.TooSlowError) else error
             if isinstance(error, OSError | trio.BrokenResourceError):
                 cause = error.__cause__ or error

@@ -64,6 +64,8 @@ def deployment_for(spec: FunctionSpec, settings: Settings) -> Json:
     body = {
         "selector": {"matchLabels": selector},
         "revisionHistoryLimit": 1,
+        # A new pod on another node could wait for ever for a volume that the old one holds.
+        "strategy": {"type": "Recreate" if spec.options.volumes else "RollingUpdate"},
         "template": {
             "metadata": {"labels": labels, "annotations": annotations},
             "spec": _pod(spec, settings),

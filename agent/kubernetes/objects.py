@@ -1,12 +1,13 @@
 """The few fields that we read of workloads and pods, and what follows from them. No I/O."""
 
+from datetime import datetime
 from typing import Any, ClassVar, NamedTuple
 
 from msgspec import Struct, field
 
 from agent.replicas import sidecar_wire
 
-# No wait mends these.
+# These seldom pass while a caller waits.
 _HOPELESS = (
     "ErrImagePull",
     "ImagePullBackOff",
@@ -41,7 +42,7 @@ class Metadata(_Part, frozen=True):
     uid: str = ""
     resource_version: str = ""
     generation: int = 0
-    deletion_timestamp: str | None = None
+    deletion_timestamp: datetime | None = None  # when its grace ends
     labels: dict[str, str] = {}
     annotations: dict[str, str] = {}
     owner_references: tuple[Owner, ...] = ()
@@ -117,10 +118,12 @@ class Workload(Resource, frozen=True):
 
     @property
     def trouble(self) -> Trouble | None:
-        """Why it gets no pods at all, as under a quota."""
+        """Why it gets no pods, as under a quota, or none of its new version."""
         for condition in self.status.conditions:
             if (condition.type, condition.status) == ("ReplicaFailure", "True"):
                 return Trouble(f"Kubernetes makes no pod: {condition.message}", False)
+            if (condition.type, condition.status) == ("Progressing", "False"):
+                return Trouble(f"its new pods do not become ready: {condition.message}", False)
         return None
 
 

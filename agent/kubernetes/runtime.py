@@ -29,6 +29,7 @@ _SWEEP_INTERVAL = 1
 class KubernetesRuntime:
     def __init__(self, around: Surroundings, local: Callable[[Function], Supply]) -> None:
         self.namespace = around.api.namespace
+        self.can_scale = around.api.is_within_reach
         self._around = around
         self._local = local
         self._offer: Offer = lambda specs: None

@@ -23,8 +23,20 @@ class Load:
     elsewhere: Elsewhere
     running: int  # here
     capacity: int  # of one pod
-    held: int = 0  # pods that queued calls need, by their limit for each
-    fragile: bool = False  # whether some work would not survive the end of its pod
+    shares: int = 0  # here
+    shares_per_pod: int = 1
+    drains: bool = True  # whether a pod that leaves is sure to finish its running calls
+
+    @property
+    def held(self) -> int:
+        """The pods that queued calls need."""
+        return math.ceil((self.shares + self.elsewhere.shares) / self.shares_per_pod)
+
+    @property
+    def fragile(self) -> bool:
+        """Whether some work would not survive the end of its pod. None waits for a deferred call."""
+        both = (self.running, self.shares), (self.elsewhere.running, self.elsewhere.shares)
+        return any(shares > running if self.drains else running or shares for running, shares in both)
 
 
 class Sizing:

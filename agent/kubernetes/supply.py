@@ -1,6 +1,5 @@
 """A function's supply on a cluster. Every agent lends the ready pods, and the leader sets their number."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.insiders import Insiders
 from agent.kubernetes.api import Api, ApiError
-from agent.kubernetes.function_pods import DIGEST, Json, deployment_for, deployment_name
+from agent.kubernetes.function_pods import DIGEST, OWNER, Json, deployment_for, deployment_name, owner_label
 from agent.kubernetes.objects import Deployment, Key, Trouble, Workload
 from agent.kubernetes.pods import LentPod
 from agent.kubernetes.sizing import Load, Sizing
@@ -60,7 +59,7 @@ class PodSupply:
         self._refusal: Trouble | None = None  # of the last write
         self._trouble: Trouble | None = None
         self._failures = 0
-        self._closed = False
+        self._asleep = self._closed = False
         self._pods_alarm, self._write_alarm = Alarm(), Alarm()
         self._pool.round_robin = True
         self._pool.on_backlog = self._on_backlog
@@ -71,6 +70,15 @@ class PodSupply:
     @property
     def _workload(self) -> Workload | None:
         return self._around.view.workloads.get(self._key)
+
+    @property
+    def _rival(self) -> Trouble | None:
+        """Two installations that both wrote it would undo each other's changes without end."""
+        ours = owner_label(self._around.settings)
+        if not self._workload or self._workload.metadata.labels.get(OWNER, ours) == ours:
+            return None
+        problem = f"the Deployment {self._key.name} was made by agents with another --service-url"
+        return Trouble(f"{problem}. If they are gone, delete it.", True)
 
     @property
     def starting(self) -> int:
@@ -139,7 +147,8 @@ class PodSupply:
         all_timed = all(pod.has_sidecar for pod in pods.values())
         self._pool.overtime = spec.clocks().wait + _SIDECAR_SLACK if all_timed else 0
 
-        troubles = [self._unfit, self._refusal, self._workload.trouble if self._workload else None]
+        workload = self._workload
+        troubles = [self._unfit, self._rival, self._refusal, workload.trouble if workload else None]
         found = list(filter(None, [*troubles, *(pod.trouble for pod in pods.values())]))
         coming = any(not (pod.trouble or pod.metadata.deletion_timestamp) for pod in pods.values())
         self._report(found[0] if found else None, coming)
@@ -150,7 +159,10 @@ class PodSupply:
         self._trouble = trouble
         self._pool.hindrance = self.failure or (self._aim.hindrance if self._aim else "")
         if trouble and trouble.hopeless and not pods_coming:
-            self._pool.fail_waiting(Failed(trouble.message))
+            # Queued calls would use up their tries on what may pass, as a registry's outage does.
+            self._pool.fail_waiting(Failed(trouble.message), spare_queued=True)
+            if self._pool.statistics().waiting:  # we are told only when a line forms
+                self._pods_alarm.ring_by(trio.current_time() + _TICK)
 
     async def _write_while_leading(self) -> None:
         while not self._closed:
@@ -158,7 +170,7 @@ class PodSupply:
             if self._around.cut_off():
                 self._sizing = None
                 await self._wake_unled()
-            elif not self._around.leads():
+            elif self._rival or not self._around.leads():
                 self._sizing = None
                 self._note(None)
             elif self._aim is not None:
@@ -228,25 +240,29 @@ class PodSupply:
         if self._sizing is None:
             scale = spec.slimfaas.scale
             window = scale.behavior.scale_down.stabilization_window_seconds if scale.triggers else 0
-            self._sizing = Sizing(now, current, hold=window)
+            self._sizing, self._asleep = Sizing(now, current, hold=window), False
             self._keep_awake()
         assert self._aim
         pods = self._around.view.pods_of(self._key).values()
         drains = any(pod.has_sidecar for pod in pods) if pods else not spec.speaks_http
-        running = sum(member.active - member.visits for member in pool.members)
-        shares = sum(member.shares for member in pool.members)
         load = Load(
             here=pool.statistics(),
             elsewhere=pool.elsewhere,
-            running=running,
+            running=pool.running,
             capacity=1 if drains else spec.options.concurrency,
-            held=math.ceil(shares / spec.slimfaas.number_parallel_request_per_pod),
-            # A sidecar finishes its calls, but knows nothing of one that was deferred.
-            fragile=shares > running if drains else bool(running or shares or pool.elsewhere.running),
+            shares=pool.shares,
+            shares_per_pod=spec.slimfaas.number_parallel_request_per_pod,
+            drains=drains,
         )
         if load.here.waiting or pool.elsewhere.waiting or current > self._aim.floor:
             self._write_alarm.ring_by(now + _BUSY_TICK)
-        return self._sizing.count(now, current, self._aim, load, spec.bounds.surplus_timeout)
+        if self._asleep and current:  # an agent that has lost the database woke it, and cannot tell us why
+            pool.touch()
+            self._asleep = False
+            return current
+        count = self._sizing.count(now, current, self._aim, load, spec.bounds.surplus_timeout)
+        self._asleep = not (current or count)
+        return count
 
 
 def _generation(workload: Workload | None) -> int | None:

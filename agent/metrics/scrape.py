@@ -3,11 +3,11 @@
 import ssl
 import time
 from collections.abc import Collection
-from contextlib import closing
+from contextlib import closing, suppress
 
 import trio
 
-from agent.dispatch.call import Call, CallError
+from agent.dispatch.call import Busy, Call, CallError
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
 from agent.functions.scraping import Scraping
@@ -56,11 +56,14 @@ async def _call(function: Function, member: Member, how: Scraping, read: Respond
         async with function.pool.visit(member, TIMEOUT):
             reached = True
             with trio.fail_after(TIMEOUT):
-                await member.replica.call(call, read, time.time() + TIMEOUT)
+                while not member.retired:
+                    with suppress(Busy):  # no other pod will do
+                        await member.replica.call(call, read, time.time() + TIMEOUT)
+                        return True
     except CallError:
         if reached:
             raise
-    return reached
+    return False
 
 
 async def _get(host: str, how: Scraping, read: Respond) -> None:

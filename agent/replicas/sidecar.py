@@ -3,17 +3,20 @@
 import time
 from collections.abc import Callable
 
+import trio
+
 from agent.dispatch.call import Busy, Call, CallError, Failed, NotDelivered, TimedOut, Unavailable
 from agent.dispatch.function import Function
 from agent.functions.spec import Clocks
-from agent.http.messages import Respond, Response, read_all
+from agent.http.messages import ClientGone, Respond, Response, read_all
 from agent.replicas import sidecar_wire
 from agent.replicas.instance import Instance
 from agent.replicas.web import WebReplica
 from agent.settings import KIB
 from fdk import wire
 
-_MOST_REFUSALS = 8
+_MOST_QUICK_TRIES = 8
+_TURN = 1  # how long a call waits in a sidecar before it looks for another pod
 _ERRORS: dict[int, Callable[[str], CallError]] = {503: Unavailable, 504: TimedOut}
 
 
@@ -25,15 +28,29 @@ class SidecarReplica(WebReplica):
         self._function = function
 
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
-        # Another agent may be using this pod. Then we try the next that we think idle, and only
-        # in the end wait at one. A streamed body cannot be sent twice, so it waits at the first.
-        repeatable, members = isinstance(call.body, bytes), self._function.pool.members
-        impatient = (
-            repeatable
-            and call.refusals < min(len(members) - 1, _MOST_REFUSALS)
-            and any(not member.active for member in members)
-        )
+        """Another agent may be using this pod. Then the call waits here only while no other seems idle."""
+        run, wait = round(deadline - time.time(), 2), self._function.spec.clocks().wait
+        if not isinstance(call.body, bytes):  # a stream cannot be sent twice
+            return await self._ask(call, respond, Clocks(wait, run))
+        until = trio.current_time() + wait
+        while True:
+            others = min(len(self._function.pool.members) - 1, _MOST_QUICK_TRIES)
+            turn = 0 if call.refusals < others and self._has_alternative() else min(_TURN, wait)
+            try:
+                return await self._ask(call, respond, Clocks(turn, run))
+            except Busy:
+                call.refusals += 1
+                if call.caller_gone():
+                    raise ClientGone from None
+                if self._has_alternative() or trio.current_time() >= until:
+                    raise
 
+    def _has_alternative(self) -> bool:
+        """Once this pod is leaving, waiting in the pool is one."""
+        members = self._function.pool.members
+        return any(not each.active for each in members) or all(each.replica is not self for each in members)
+
+    async def _ask(self, call: Call, respond: Respond, clocks: Clocks) -> None:
         async def deliver(answer: Response) -> None:
             if (state := wire.find(answer.headers, sidecar_wire.FAILURE)) is None:
                 return await respond(Response(answer.status, wire.end_to_end(answer.headers), answer.body))
@@ -42,14 +59,10 @@ class SidecarReplica(WebReplica):
                 message = sidecar_wire.failure_message(await read_all(answer.body, 64 * KIB))
             if state == sidecar_wire.DOWN:
                 self.lost.set()
-            if answer.status == 503 and repeatable and state == sidecar_wire.DOWN:
-                raise NotDelivered(message)
-            if answer.status == 503 and impatient:
-                call.refusals += 1
-                raise Busy(message)
+            if answer.status == 503 and isinstance(call.body, bytes):
+                raise NotDelivered(message) if state == sidecar_wire.DOWN else Busy(message)
             raise _ERRORS.get(answer.status, Failed)(message)
 
-        request = self._request(call, deadline)
-        wait = 0 if impatient else self._function.spec.clocks().wait
-        request.headers += sidecar_wire.call_headers(call, Clocks(wait, round(deadline - time.time(), 2)))
+        request = self._request(call, time.time() + clocks.run)
+        request.headers += sidecar_wire.call_headers(call, clocks)
         await self._send(request, deliver)

@@ -105,6 +105,9 @@ class Sidecar:
         while self._calls or self._up:
             if not self._calls and trio.current_time() >= max(began, self._pool.last_activity) + _QUIET:
                 return
+            if self.stopping.is_set() and trio.current_time() >= began + _QUIET:
+                # There is time for one run, so a call that began later could be cut short.
+                self._pool.fail_waiting(Unavailable("the pod is stopping"))
             await trio.sleep(0.05)
 
     async def _lend(self, neighbour: Neighbour) -> None:

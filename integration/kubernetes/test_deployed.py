@@ -92,8 +92,8 @@ def test_a_call_passes_over_a_pod_that_another_agent_is_using(namespace, kubelet
     first = on_cluster()
     settings = {"annotations": slimfaas(ReplicasMin=2) | {"slimfn/max_replicas": 2}}
     deploy(first, **settings)
-    # With no database between them, the second is told apart, and leaves the Deployment alone.
-    second = on_cluster("--sidecar-image", "", "--service-url", "http://other.test.svc")
+    the_deployment(namespace)
+    second = on_cluster("--service-url", "http://other.test.svc")
     deploy(second, **settings)
     wait_until(lambda: first.replicas("probe") == second.replicas("probe") == 2, "both to have both pods")
     held = hold(first, kubelet, gate, "one")
@@ -101,6 +101,8 @@ def test_a_call_passes_over_a_pod_that_another_agent_is_using(namespace, kubelet
     gate.touch()
     assert len(others) == 1
     assert held.result().json()["pid"] not in others
+    second.wait_for_line("made by agents with another --service-url")
+    assert the_deployment(namespace)["metadata"]["generation"] == 1
 
 
 def test_a_web_server_gets_no_sidecar_and_a_folder_runs_beside_the_agent(namespace, on_cluster, tmp_path):

@@ -62,6 +62,17 @@ async def test_a_follower_writes_nothing_and_a_new_leader_catches_up(namespace, 
         await until(lambda: counts(namespace) == {"fn-theirs": 1, "fn-new": 1, "shop": 1}, "the changes")
 
 
+async def test_the_leader_takes_another_agents_wake_for_a_call(namespace, kubeconfig, monkeypatch):
+    monkeypatch.setenv("KUBECONFIG", str(kubeconfig))
+    namespace.add("shop")
+    async with runtime([], leading=True) as agent:
+        function = agent.registry.by_name("shop")
+        agent.registry.fleet_of(function).aim_at(Aim(floor=0, ceiling=4))
+        await until(lambda: agent.asked > 3, "a few rounds")
+        namespace.ask("PATCH", "deployments/shop/scale", {"spec": {"replicas": 1}})
+        await until(lambda: function.pool.last_activity > 0, "it to count as activity")
+
+
 async def test_calls_that_wait_on_other_agents_add_pods(namespace, kubeconfig, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", str(kubeconfig))
     async with runtime(["probe"], leading=True) as agent:

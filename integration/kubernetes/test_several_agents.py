@@ -5,6 +5,7 @@ import json
 import pytest
 
 from integration.harness import wait_until
+from integration.kubernetes.test_deployed import deploy, hold
 
 SCRAPED = {"prometheus.io/scrape": "true", "prometheus.io/path": "/metrics?say=backlog+25"}
 
@@ -61,3 +62,21 @@ def test_a_call_wakes_its_function_while_the_database_is_away(namespace, pair, p
     _, follower = pair()
     postgres.stop()
     assert follower.call("shop").status_code == 200
+
+
+def test_a_call_that_waits_behind_another_agents_moves_to_a_new_pod(kubelet, pair, gate):
+    leader, follower = pair()
+    deploy(leader, timeout=200)
+    wait_until(lambda: follower.call("probe").status_code == 200, "both to know it")
+    held = hold(leader, kubelet, gate, "first")
+    other = follower.call("probe").json()["pid"]
+    gate.touch()
+    assert held.result().json()["pid"] != other
+
+
+def test_an_agent_that_cannot_reach_the_server_leaves_the_lead_to_others(relay, on_cluster, postgres):
+    agent = on_cluster("--db", db := postgres.new_database(), "--peer-port", 0)
+    agent.wait_for_line("now the cluster's scaler")
+    with relay.cut():
+        wait_until(lambda: not postgres.query(db, "SELECT 1 FROM roles"), "its roles to be free")
+    wait_until(lambda: len(agent.lines("now the cluster's scaler")) == 2, "it to lead again")

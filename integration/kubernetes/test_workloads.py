@@ -90,11 +90,14 @@ def test_a_restart_leaves_running_pods_alone(namespace, on_cluster):
     assert namespace.ask("GET", "deployments/shop")["metadata"]["generation"] == generation
 
 
-def test_an_image_that_cannot_be_pulled_is_named_to_the_caller(namespace, on_cluster):
+def test_an_image_that_cannot_be_pulled_is_named_to_callers_while_queued_calls_wait(namespace, on_cluster):
     namespace.add("shop", image="tests.invalid/absent:1")
-    response = on_cluster().call("shop")
-    assert response.status_code == 502
-    assert "ErrImagePull" in response.json()["message"]
+    agent = on_cluster()
+    queued = agent.enqueue("shop")
+    for response in (agent.call("shop"), agent.call("shop")):
+        assert response.status_code == 502
+        assert "ErrImagePull" in response.json()["message"]
+    assert agent.api("GET", f"queue/calls/{queued}")["tries"] == []
 
 
 def test_calls_go_on_while_the_server_is_away_and_changes_are_caught_up(namespace, server, relay, on_cluster):

@@ -107,6 +107,8 @@ def test_the_port_is_not_that_of_a_mesh():
         (pod(), False, True),
         (pod(), True, False),
         (pod(phase="Failed"), False, False),
+        (pod({"deletionTimestamp": "2999-01-01T00:00:00Z"}), False, True),
+        (pod({"deletionTimestamp": "2020-01-01T00:00:00Z"}), False, False),
         (pod(spec={"hostNetwork": True}), False, False),
         (pod({"annotations": {"SlimFaas/DefaultTrust": "Untrusted"}}), False, False),
     ],
@@ -116,6 +118,30 @@ def test_an_address_is_trusted_only_while_it_is_surely_the_pods(caller, stale, t
     known = KnownPods(insiders, lambda: stale)
     known.update(function(), [caller])
     assert getattr(insiders.by_address("10.0.0.1"), "trusted", False) == trusted
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_two_pods_with_one_address_the_less_trusted_counts_until_it_goes(order):
+    insiders = Insiders()
+    known = KnownPods(insiders, lambda: False)
+    pods = [pod({"uid": "a"}), pod({"uid": "b", "annotations": {"SlimFaas/DefaultTrust": "Untrusted"}})]
+    known.update(function(), pods[::order][:1])
+    known.update(function(), pods)
+    assert not insiders.by_address("10.0.0.1").trusted
+    known.update(function(), pods[:1])
+    assert insiders.by_address("10.0.0.1").trusted
+
+
+def test_a_pod_with_a_volume_makes_way_for_its_successor():
+    assert manifest(function(**{"slimfn/volumes": ["data:/data"]}))["spec"]["strategy"] == {
+        "type": "Recreate"
+    }
+
+
+def test_a_stuck_rollout_is_named():
+    stuck = {"type": "Progressing", "status": "False", "message": "it has timed out"}
+    deployment = msgspec.convert({"metadata": {}, "status": {"conditions": [stuck]}}, Deployment)
+    assert "it has timed out" in deployment.trouble.message
 
 
 def test_names_that_differ_only_in_case_get_different_deployments():

@@ -51,7 +51,14 @@ def test_the_count_falls_to_the_most_that_was_needed_lately():
 
 
 def test_queued_calls_keep_the_pods_that_their_limit_needs():
-    assert counts(3, (40, AWAKE, load(3, running=2, capacity=100, held=2))) == [2]
+    here = load(3, running=2, capacity=100, shares=2)
+    there = load(3, elsewhere=(0, 2, 2), capacity=100)
+    assert [counts(3, (40, AWAKE, seen)) for seen in (here, there)] == [[2], [2]]
+
+
+def test_a_step_down_waits_for_calls_that_were_deferred_on_any_agent():
+    here, there = load(3, shares=1), load(3, elsewhere=(0, 0, 1))
+    assert [counts(3, (40, AWAKE, seen)) for seen in (here, there, load(3))] == [[3], [3], [1]]
 
 
 def test_an_idle_function_goes_to_its_minimum_at_once():
@@ -65,6 +72,6 @@ def test_a_new_leader_holds_what_it_found_for_the_triggers_window():
 
 
 def test_a_step_down_waits_for_a_lull_but_not_for_ever():
-    fewer, busy = Aim(1, 1, idle=False), load(3, running=1, capacity=100, fragile=True)
+    fewer, busy = Aim(1, 1, idle=False), load(3, running=1, capacity=100, drains=False)
     assert counts(3, (0, fewer, busy), (1, fewer, load(3))) == [3, 1]
     assert counts(3, *((now, fewer, busy) for now in (0, LULL_PATIENCE - 1, LULL_PATIENCE))) == [3, 3, 1]
