@@ -77,6 +77,7 @@ def test_gets_only_a_useless_half_by_taking_the_tab(spy, victim, site):
 
     # Too many cookies put the agent's refusal at the dashboard's address.
     spy.evaluate("for (let n = 0; n < 30; n++) document.cookie = `c${n}=${'x'.repeat(4000)}; path=/`")
+    wait_until(lambda: len(spy.context.cookies()) == 30, "the browser to have stored them")
     with victim.expect_response(lambda response: response.status == 431):
         victim.evaluate("history.back()")
     expect(victim.locator("body")).to_contain_text("message")
