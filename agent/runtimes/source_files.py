@@ -5,7 +5,16 @@ import tarfile
 from agent.functions.model import Source
 from agent.functions.text_files import read_text
 
-_NEVER_SENT = ("**/__pycache__", ".git", ".venv", "venv", ".env", ".*_cache", "!.pip_cache")
+_LEFT_OUT = (
+    "**/__pycache__",
+    "**/.git",
+    "**/.env",
+    "**/.env.*",
+    "**/.venv",
+    "venv",
+    ".*_cache",
+    "!.pip_cache",
+)
 
 
 def has_dockerfile(source: Source) -> bool:
@@ -20,7 +29,7 @@ def source_files(source: Source, max_file_size: int) -> list[str]:
         return sorted(
             path.name for path in [*source.folder.glob("*.py"), *source.folder.glob("requirements.txt")]
         )
-    patterns = [] if has_dockerfile(source) else list(_NEVER_SENT)
+    patterns = [] if has_dockerfile(source) else list(_LEFT_OUT)  # a Dockerfile builds as with `docker build`
     if (ignore := source.folder / ".dockerignore").is_file():
         lines = (line.strip() for line in read_text(ignore, max_file_size).split("\n"))
         patterns += [line for line in lines if line and not line.startswith("#")]

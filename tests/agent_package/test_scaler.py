@@ -167,6 +167,13 @@ async def test_a_scrape_waits_for_the_call_and_a_bad_one_is_reported_once(autoju
     assert caplog.text.count("backlog many") == 1
 
 
+async def test_a_trigger_with_no_data_is_reported_once(autojump_clock, nursery, caplog):
+    f = Machine(nursery).serve("f", Scale=scale("max(absent_series)", 1, ReplicaMax=3))
+    await f.call()
+    await trio.sleep(60)
+    assert (f.ready, caplog.text.count("is ignored")) == (1, 1)
+
+
 async def test_with_nothing_to_do_there_are_no_ticks(autojump_clock, nursery, monkeypatch):
     machine = Machine(nursery)
     await machine.serve("f").call()

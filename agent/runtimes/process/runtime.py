@@ -30,8 +30,9 @@ class ProcessRuntime:
 
     async def prepare(self, spec: FunctionSpec) -> Launcher:
         assert spec.source
-        for key in ("cpus", "volumes", "networks"):
-            if getattr(spec.options, key):
+        for_containers = {key: getattr(spec.options, key) for key in ("cpus", "volumes", "networks")}
+        for key, value in (for_containers | {"syslog_url": spec.app.syslog_url}).items():
+            if value:
                 log.warning(
                     "`%s` has no effect on a process; it is for containers", key, extra=about(spec.label)
                 )
