@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from functools import cached_property
 from types import MappingProxyType
@@ -158,13 +159,18 @@ class Request:
     def body(self) -> bytes:
         """The whole body. This blocks until it has arrived; `read` lets other tasks run meanwhile."""
         if self._body is None:
-            self._body = b"".join(self._whole_source())
+            whole = io.BytesIO()  # joining would need the memory twice over
+            whole.writelines(self._whole_source())
+            self._body = whole.getvalue()
         return self._body
 
     async def read(self) -> bytes:
         """Wait for the whole body, after which `body`, `text` and `json` do not block."""
         if self._body is None:
-            self._body = b"".join([piece async for piece in self._whole_source()])
+            whole = io.BytesIO()
+            async for piece in self._whole_source():
+                whole.write(piece)
+            self._body = whole.getvalue()
         return self._body
 
     @property

@@ -53,6 +53,9 @@ class Connection:
         await self.body.discard()
         head = self._codec.encode_head(reply.status, reply.headers, reply.length)
         body = self._codec.encode_piece(b"" if self._method == b"HEAD" else reply.body)
+        if len(body) > _READ_SIZE:  # a second write costs less than a copy
+            await self._send(head)
+            head = b""
         await self._send(head + body + self._codec.encode_end())
 
     async def start_stream(self, start: Reply) -> None:
