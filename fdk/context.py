@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fdk import constants
+from fdk.api.config import environment
 from fdk.headers import decap_headers, encap_headers
 from fdk.official import tracing
 from fdk.official.tracing import TracingContext, generate_id
@@ -123,7 +124,7 @@ def context_from_format(format_def: str, **kwargs: Any) -> tuple[InvokeContext, 
         single.get(constants.FN_CALL_ID),
         content_type=single.get(constants.CONTENT_TYPE),
         deadline=single.get(constants.FN_DEADLINE),
-        config=os.environ,
+        config=environment(),
         headers=headers,
         request_url=single.get(constants.FN_HTTP_REQUEST_URL),
         method=single.get(constants.FN_HTTP_METHOD) or single.get("fn-http-request-method"),

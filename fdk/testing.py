@@ -4,13 +4,13 @@ def test_greets_by_name():
     assert fdk.testing.call(hello, "/?name=Ada").json() == {"hello": "Ada"}
 """
 
-import os
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Unpack
 from urllib.parse import quote, urlencode
 
 from fdk import wire
+from fdk.api.config import environment
 from fdk.api.decorator import lifespan_of, loop_of
 from fdk.api.multimap import decode_headers, encode
 from fdk.api.outgoing import Contents, Result, check_options, encode_contents
@@ -30,6 +30,7 @@ class Options(Contents, total=False):
 
     params: Mapping[str, str]
     event: str
+    caller: str  # a token's name
     config: Mapping[str, str]  # over the environment
     call_id: str
     deadline: datetime
@@ -61,9 +62,10 @@ def request(path: str = "/", **options: Unpack[Options]) -> Request:
         (wire.URL, encode(f"http://localhost{path}")),
         (wire.PARAMS, encode(urlencode(options.get("params", {})))),
         (wire.EVENT, encode(quote(options.get("event", "")))),
+        (wire.CALLER, encode(options.get("caller", ""))),
     ]
     return Request(
-        platform + wire.wrap(own), BodyStream(*pieces), {**os.environ, **options.get("config", {})}
+        platform + wire.wrap(own), BodyStream(*pieces), {**environment(), **options.get("config", {})}
     )
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import io
-import os
 from functools import cached_property
 from types import MappingProxyType
 
 from fdk import wire
+from fdk.api.config import environment
 from fdk.api.multimap import Headers, MultiMap, decode, decode_headers, encode, parse_query
 
 TYPE_CHECKING = False
@@ -56,12 +56,12 @@ class Request:
     """One call. The server builds it; in tests, `fdk.testing` does."""
 
     def __init__(
-        self, wire_headers: wire.Headers, body: BodyStream, config: Mapping[str, str] = os.environ
+        self, wire_headers: wire.Headers, body: BodyStream, config: Mapping[str, str] | None = None
     ) -> None:
         #: Every header as the agent sent it, the caller's still encapsulated.
         self.wire_headers = wire_headers
-        #: The function's settings, among the rest of its environment.
-        self.config: Mapping[str, str] = MappingProxyType(config)
+        #: The function's settings, among the rest of its environment. SLIMFN_TOKEN is left out.
+        self.config: Mapping[str, str] = MappingProxyType(environment() if config is None else config)
         self._source = body
         self._streaming = False
         self._body: bytes | None = None
@@ -122,6 +122,11 @@ class Request:
     def event(self) -> str | None:
         """The name of the event that this call delivers, if it does."""
         return parse_query(f"={self._platform(wire.EVENT)}").get("") or None
+
+    @property
+    def caller(self) -> str | None:
+        """The name of the agent's token that the caller showed, if it showed one."""
+        return self._platform(wire.CALLER) or None
 
     @property
     def occurrence(self) -> datetime | None:
