@@ -32,8 +32,10 @@ from agent.scaling.fleet import local_fleets
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import DEFAULT_WS_PORT, Settings
+from agent.storage.database import Database
 from agent.storage.folder import DataFolder, claim
 from agent.storage.sqlite import open_sqlite
+from agent.storage.tokens import Tokens
 from agent.storage.uploads import Uploads
 from agent.tasks import plain_nursery
 from agent.watch import watch
@@ -67,7 +69,7 @@ async def serve(settings: Settings) -> None:
         if worker_listeners:
             services.start_soon(worker_server.run, worker_listeners)
         # This one outlasts the drain, since a running call may need another function to finish.
-        services.start_soon(ground.doors.serve, Server(routes.for_replicas(), limits))
+        services.start_soon(ground.doors.serve, routes.for_replicas(), limits)
 
         def drain() -> None:
             if ground.cluster:
@@ -133,7 +135,7 @@ async def _start_services(
     samples = SampleStore(pods.namespace) if pods else SampleStore()
     scaler = Scaler(registry, samples)
     sampler = Sampler(registry, samples, queue.counts, settings.scrape_interval)
-    registry.followers += [queue.offer, cron.offer]
+    registry.followers += [queue.follow, cron.follow]
     for service in (cron, scaler, sampler):
         services.start_soon(service.run)
 
@@ -148,11 +150,11 @@ async def _start_services(
         await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
     roster = Roster(registry, catalog.writing)
 
-    tokens = settings.token or data.token(), settings.worker_token or data.worker_token()
+    tokens = cluster.tokens if cluster else await _open_tokens(settings, data, ground.ledger.database)
     routes = Routes(
         settings=settings,
         access=Access(
-            *tokens, replicas.insiders, no_auth=settings.no_auth, on_loopback=is_loopback(settings.host)
+            tokens, replicas.insiders, no_auth=settings.no_auth, on_loopback=is_loopback(settings.host)
         ),
         registry=registry,
         catalog=catalog,
@@ -163,7 +165,8 @@ async def _start_services(
         samples=samples,
         workers=Workers(roster, queue, limits, data.path),
         logbook=ground.logbook,
-        spool_folder=data.path,
+        data=data,
+        nursery=services,
         cluster=cluster,
         uses_containers=replicas.uses_containers,
     )
@@ -180,6 +183,12 @@ async def _start_services(
             samples=samples,
         )
     return routes
+
+
+async def _open_tokens(settings: Settings, data: DataFolder, database: Database) -> Tokens:
+    tokens = Tokens(database, settings.token or data.token(), settings.worker_token or data.worker_token())
+    await tokens.open()
+    return tokens
 
 
 async def _listen_for_workers(settings: Settings) -> list[trio.SocketListener]:

@@ -8,6 +8,14 @@ class UserError(Exception):
     """An expected failure. Its message is one line that names the cause and, if known, the fix."""
 
 
+class NotFound(UserError):
+    pass
+
+
+class Conflict(UserError):
+    pass
+
+
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """A sentence to append that offers the nearest known name, or nothing if none is near."""
     by_lower = {name.lower(): name for name in known}

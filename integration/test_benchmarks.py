@@ -25,6 +25,7 @@ def test_the_shortest_run_prints_a_table_of_ratios():
     for suite in (
         "Bare FDK",
         "A call among",
+        "Among",
         "Process",
         "Cold start",
         "Async",

@@ -2,7 +2,7 @@
 
 import json
 
-from integration.harness import slimfaas, wait_until, write_function
+from integration.harness import slimfaas, write_function
 
 PICKY = """
 import os
@@ -62,9 +62,6 @@ def test_deleting_a_function_keeps_its_calls_and_says_how_many(tmp_path, serve, 
     assert [agent.result("f", call).text for call in calls] == ["0", "1", "2", "3"]
 
 
-def test_a_function_that_cannot_start_uses_up_its_tries(tmp_path, serve):
-    annotations = slimfaas(Configuration={"DefaultAsync": {"TimeoutRetries": [0]}})
-    agent = serve(write_function(tmp_path / "f", "import missing_module", annotations=annotations))
-    call_id = agent.enqueue("f")
-    assert len(agent.wait_for_call(call_id, "dead")["tries"]) == 2
-    wait_until(lambda: agent.lines(call_id, "is a dead letter"), "the warning")
+def test_a_dead_letter_is_named_in_the_log(tmp_path, serve):
+    agent = serve(write_function(tmp_path / "f"))
+    agent.wait_for_line(agent.enqueue("f?act=announce&status=400"), "is a dead letter")

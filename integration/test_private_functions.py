@@ -141,3 +141,11 @@ def test_a_credential_is_one_replicas_and_ends_with_it(agent):
         return agent.call("vault", headers=credential).status_code == 404
 
     wait_until(ended, "the credential to lapse")
+
+
+def test_a_process_and_a_container_of_one_agent_call_each_other(tmp_path, serve, beside_engine):
+    write_function(tmp_path / "inside", runtime="docker")
+    write_function(tmp_path / "outside")
+    agent = serve(tmp_path, "--base-image", beside_engine.base_image)
+    for caller, called in ("inside", "outside"), ("outside", "inside"):
+        assert ask(agent, caller, "call", function=called)["answer"]["path"] == "/"

@@ -1,16 +1,14 @@
 """Nothing that was answered with 202 is lost, and nothing is answered with 202 that could be."""
 
 import itertools
-import os
 import random
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
 
-from integration.harness import Agent, slimfaas, unavailable, wait_until, write_function
+from integration.harness import Agent, faults, slimfaas, wait_until, write_function
 
 KILLS = 20
 RECORDER = """
@@ -118,12 +116,8 @@ def test_a_queue_at_its_limit_answers_429(tmp_path, serve, gate):
 
 @pytest.fixture
 def small_disk(tmp_path):
-    folder = tmp_path / "disk"
-    folder.mkdir()
-    if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder]).returncode:
-        unavailable("mounting a small disk needs root on Linux")
-    yield folder
-    subprocess.run(["umount", "--lazy", folder], check=True)
+    with faults.small_disk(tmp_path / "disk", 8) as folder:
+        yield folder
 
 
 def test_a_full_disk_answers_503_and_the_agent_recovers(small_disk, tmp_path, recorder):

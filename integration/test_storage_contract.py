@@ -102,7 +102,7 @@ async def test_the_catalog_is_saved_replaced_and_removed(open_database):
     async with open_database() as database:
         for change, expected in [(Change((app, old)), [app, old]), (Change((new,), (app,)), [new])]:
             await database.transact(lambda transaction, change=change: tables.save(transaction, change))
-            assert list((await database.transact(tables.load)).records.values()) == expected
+            assert (await database.transact(tables.load)).records == expected
 
 
 async def test_calls_run_in_order_with_their_bodies_and_leave_results(queue):
@@ -135,7 +135,7 @@ async def test_retries_lapses_dead_letters_and_their_revival(queue):
 
 
 async def test_a_key_the_size_limit_and_expiry(queue):
-    async with queue(max_queue=5000, result_ttl=0.1) as rig:
+    async with queue(max_queue=7000, result_ttl=0.1) as rig:
         rig.offer(replicas=0)
         call_id = await rig.accept(bytes(3000), key="k")
         assert await rig.accept(bytes(3000), key="k") == call_id

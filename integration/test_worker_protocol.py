@@ -4,6 +4,7 @@ import json
 import resource
 import socket
 import struct
+import threading
 from contextlib import ExitStack, contextmanager
 
 import httpx
@@ -237,7 +238,17 @@ def test_a_chunked_body_over_the_limit_is_413_and_never_looks_whole(serve):
     agent = serve("--max-body", 100_000, workers=True)
     with connected(agent) as peer:
         peer.register()
-        call = agent.start_call(peer.name, content=iter([bytes(500_000)]))
+        assert agent.call(peer.name, content=iter([bytes(500_000)])).status_code == 413
+
+        def after_it_has_been_passed_on():
+            yield b"start"
+            peer.frame(0x11)
+            passed_on.set()
+            yield bytes(500_000)
+
+        passed_on = threading.Event()
+        call = agent.start_call(peer.name, content=after_it_has_been_passed_on())
+        assert passed_on.wait(PATIENCE)
         while (kind := peer.websocket.recv(PATIENCE)[0]) != CANCEL:
             assert kind != 0x12
         assert call.result().status_code == 413

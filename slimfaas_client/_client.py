@@ -137,6 +137,12 @@ class SlimFaasClient:
         return None
 
     @property
+    def extensions(self) -> tuple[str, ...]:
+        """Those of slimfn's additions to the protocol that the server has accepted. SlimFaas accepts none."""
+        registration = self._session and self._session.registration
+        return tuple(registration.extensions) if registration else ()
+
+    @property
     def registration_error(self) -> SlimFaasRegistrationError | None:
         """The refusal that made `run_forever` return, if one did."""
         return self._registration_error

@@ -30,11 +30,10 @@ from agent.ids import new_id
 from agent.log import about, log
 from agent.queue.events import broadcast
 from agent.tasks import beside
-from fdk.wire import CALL_ID, SCHEME, end_to_end, find
+from fdk.wire import CALL_ID, CALLER, SCHEME, end_to_end, find
 from slimfaas_client import AsyncRequest, PublishEvent, SlimFaasClient, SlimFaasStreamError, SyncRequest, wire
 
 _ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
-_NOT_THE_CALLERS = (b"host", b"expect", b"fn-call-id", b"fn-deadline", b"fn-slim-event", b"fn-slim-scheme")
 
 
 @dataclass
@@ -61,6 +60,7 @@ class Relay:
     def __init__(self, function: Function, client: SlimFaasClient) -> None:
         self._function = function
         self._outcomes: dict[str, _Outcome] = {}
+        self._client = client
         self._cancel = client.send_sync_cancel
         self._send_callback = client.send_callback
         client.on_sync_request(self.on_sync)
@@ -143,13 +143,16 @@ class Relay:
             path if request.path else b"",
         )
         given_id = (find(headers, CALL_ID) or b"").decode()  # the same id in both logs
+        # SlimFaas accepts no extension, and would let any caller set this header.
+        token_name = find(headers, CALLER) if self._client.extensions else None
         return Call(
             method=request.method.encode(),
             url=url + (b"?" + query if query else b""),
             path=path,
             query=query,
-            headers=without(headers, *_NOT_THE_CALLERS),
+            headers=without(headers, b"host", b"expect"),
             body=body,
+            token_name=(token_name or b"").decode("ascii", "replace"),
             id=given_id if _ID.fullmatch(given_id) else new_id(),
         )
 

@@ -17,9 +17,8 @@ from agent.functions.spec import FunctionSpec
 from agent.gateway.router import Router, require, segments
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, discard
-from agent.http.server import Server
 from agent.http.side_doors import open_side_doors
-from agent.log import announce, log
+from agent.log import about, announce, log
 from agent.metrics.samples import SampleStore
 from agent.registry import Registry
 from agent.runtimes.local import open_local_replicas
@@ -65,7 +64,7 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
         services.start_soon(Sampler(registry, samples, lambda _: Counter(), settings.scrape_interval).run)
         registry.offer(specs)
         relays = [Relay(function, client) for function, client in zip(registry, clients, strict=True)]
-        services.start_soon(doors.serve, Server(_callback_routes(relays), settings.limits))
+        services.start_soon(doors.serve, _callback_routes(relays), settings.limits)
 
         def drain() -> None:
             for client in clients:
@@ -96,6 +95,9 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
 
 def _client(gateway: Gateway, spec: FunctionSpec, settings: Settings) -> SlimFaasClient:
     own, words = spec.slimfaas, {True: "Private", False: "Public", None: None}
+    if spec.options.rate_limit:
+        problem = "`rate_limit` has no effect through a bridge, which cannot tell callers apart"
+        log.warning(problem, extra=about(spec.label))
     config = SlimFaasClientConfig(
         spec.fn.name,
         subscribe_events=[

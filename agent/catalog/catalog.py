@@ -1,24 +1,26 @@
-"""The catalog at work: it checks a change, stores it, and offers the functions that result.
+"""The catalog at work: it checks a change, stores it, and offers the functions that it affects.
 
 Functions from a PATH are listed beside the deployed ones, and hide any of the same name while they
 are served. Their files are the only way to change them.
 """
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable
 from datetime import UTC, datetime
 
 import trio
 from msgspec.structs import replace
 
 from agent.catalog import tables
-from agent.catalog.contents import Change, Conflict, Contents
+from agent.catalog.contents import Change, Contents
+from agent.errors import Conflict
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record, Source, Trigger
 from agent.functions.slimfaas import ignored_annotations
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue
 from agent.log import about, log
+from agent.registry import Offer
+from agent.storage.damage import Damage
 from agent.storage.database import Database
 from agent.storage.uploads import Uploads
 
@@ -29,90 +31,130 @@ class Catalog:
         database: Database,
         uploads: Uploads,
         image_version: Callable[[str], Awaitable[str]],
-        offer: Callable[[list[FunctionSpec]], None],
+        offer: Offer,
         has_workers: Callable[[str], bool],
     ) -> None:
         self.contents = Contents()
+        self.served: dict[str, FunctionSpec] = {}
         self._database = database
         self._uploads = uploads
         self._image_version = image_version
         self._offer = offer
         self._has_workers = has_workers
         self._stored = Contents()
-        self._served: dict[str, FunctionSpec] = {}
+        self._damaged: dict[str, Damage] = {}
         self._image_versions: dict[str, str] = {}
         self._opened_at = _now()
         self.writing = trio.Lock()
 
     async def open(self, served: list[FunctionSpec]) -> None:
-        self._stored = await self._database.transact(tables.load)
-        await self._sweep_uploads(spare_seconds=0)
-        self.serve(served)
+        self._stored.apply(Change(tuple(await self._load())))
+        self.serve(served, also=self._stored.records.values())
+        in_use = {fn.image for fn in self._stored.all(Fn)}
+        if unknown := await trio.to_thread.run_sync(self._uploads.open, in_use):
+            problem = "the database names no function for %d of the sources in %s, which are kept"
+            advice = "Put the right database back, or else remove them."
+            log.warning(f"{problem}. {advice}", unknown, self._uploads.root)
 
-    def serve(self, specs: list[FunctionSpec]) -> None:
+    def serve(self, specs: list[FunctionSpec], also: Iterable[Record] = ()) -> None:
         """Replace the functions that come from PATHs."""
         for spec in specs:
-            if spec.fn.id in self._stored.records and spec.fn.id not in self._served:
+            if spec.fn.id in self._stored.records and spec.fn.id not in self.served:
                 log.warning("hides the deployed function of this name while served", extra=about(spec.label))
-        self._served = {spec.fn.id: spec for spec in specs}
-        self._publish()
+        before, self.served = self.served, {spec.fn.id: spec for spec in specs}
+        served = [record for spec in (*specs, *before.values()) for record in (spec.app, spec.fn)]
+        self._publish([*also, *served])
 
     def is_served(self, fn_id: str) -> bool:
-        return fn_id in self._served
+        return fn_id in self.served
 
-    async def change(self, plan: Callable[[Contents], Change]) -> Record:
-        """Make the change that `plan` derives from the contents, and return the record that it is about."""
+    async def change(self, plan: Callable[[Contents], Change]) -> Change:
+        """Make the change that `plan` derives from the contents, and return it as it was stored."""
         # A registry may be slow to answer, so that is done on a draft, and holds up no other change.
         images = [record.image for record in self._checked(plan).put if isinstance(record, Fn)]
         versions = {image: await self._version_of(image) for image in images}
         async with self.writing:
             await self._catch_up()
             change = self._checked(plan)
-            if any(map(self._uploads.folder_of, images)) or change.remove:
-                await self._sweep_uploads(spare_seconds=MAX_TIMEOUT)
-            await self._save(change)
-            self._stored = self._stored.after(change)
-            for record in change.remove:
-                self._image_versions.pop(record.id, None)
-            for fn in Contents.of(change.put).all(Fn):
-                self._image_versions[fn.id] = versions.get(fn.image, "")
-                for warning in ignored_annotations(fn.annotations).values():
-                    log.warning("%s", warning, extra=about(fn.name))
-            self._publish()
-        return (change.put or change.remove)[0]
+            if uploaded := list(filter(self._uploads.folder_of, images)):
+                await trio.to_thread.run_sync(self._uploads.keep, uploaded)
+            with trio.CancelScope(shield=True):
+                await self._save(change)
+                for fn in (record for record in change.put if isinstance(record, Fn)):
+                    self._image_versions[fn.id] = versions.get(fn.image, "")
+                    for warning in ignored_annotations(fn.annotations).values():
+                        log.warning("%s", warning, extra=about(fn.name))
+                await self._apply(change)
+        return change
 
     async def keep_upload(self, image: str) -> None:
         """Source has been unpacked here under this name."""
+
+    async def _load(self) -> list[Record]:
+        rows = await self._database.transact(tables.load)
+        self._note_damage(rows.damaged)
+        return rows.records
 
     async def _catch_up(self) -> None:
         """With what other agents have stored. This one has none."""
 
     async def _save(self, change: Change) -> None:
-        await self._database.transact(lambda transaction: tables.save(transaction, change))
+        await self._database.transact(lambda transaction: tables.save(transaction, change, self._damaged))
+
+    def _note_damage(self, damaged: dict[str, Damage]) -> None:
+        for row_id in damaged.keys() - self._damaged.keys():
+            log.error("%s. It is set aside, and the rest is served.", damaged[row_id])
+        self._damaged |= damaged
+
+    async def _apply(self, change: Change) -> None:
+        """One that is in the database."""
+        replaced = self._stored.apply(change).put
+        for record in change.put:
+            self._damaged.pop(record.id, None)
+        for record in change.remove:
+            self._image_versions.pop(record.id, None)
+        self._publish([*change.put, *change.remove, *replaced])
+        images = {record.image for record in replaced if isinstance(record, Fn)}
+        unused = [each for each in images if self._uploads.folder_of(each) and not self._is_in_use(each)]
+        if images and not self._damaged:  # a damaged row may name any of them
+            await trio.to_thread.run_sync(self._uploads.release, unused, MAX_TIMEOUT)
+
+    def _is_in_use(self, image: str) -> bool:
+        return self._stored.has(Fn, "image", image)
 
     def _checked(self, plan: Callable[[Contents], Change]) -> Change:
         change = plan(self.contents)
         for record in change.put + change.remove:
             self._refuse_if_served(record)
             self._refuse_if_served(self.contents.records.get(record.id, record))
-        result = self.contents.after(change)
-        for record in change.put:
-            result.check(record)
-            if isinstance(record, Fn):
-                self._refuse_if_workers_have(
-                    record.name, f"{record.name}.{result.get(App, record.app_id).name}"
-                )
+        functions = [record for record in change.put if isinstance(record, Fn)]
+        with self.contents.trying(change):
+            apps = [self.contents.get(App, fn.app_id) for fn in functions]
+        for fn, app in zip(functions, apps, strict=True):
+            self._refuse_if_workers_have(fn.name, f"{fn.name}.{app.name}")
+            if damage := self._damaged.get(app.id):  # it may have made its other functions private
+                advice = "Mend that row, or create the app again with its settings, through POST /v2/apps."
+                raise Conflict(f"the app {app.name!r} is damaged: {damage}. {advice}")
         # An app that only a PATH has named must outlast that PATH, now that it has a function.
-        apps = [result.get(App, record.app_id) for record in change.put if isinstance(record, Fn)]
-        put = Contents.of([*change.put, *(app for app in apps if app.id not in self._stored.records)])
-        return Change(tuple(map(self._stamped, put.records.values())), change.remove)
+        put = {record.id: record for record in change.put}
+        put |= {app.id: app for app in apps if app.id not in self._stored.records}
+        for app in apps:  # writing an app touches all its functions
+            if put.get(app.id) == self._stored.records.get(app.id):
+                put.pop(app.id, None)
+        return Change(tuple(map(self._stamped, put.values())), (*change.remove, *self._superseded(change)))
+
+    def _superseded(self, change: Change) -> Iterable[Trigger]:
+        """The triggers of a damaged function that its new deploy declares again."""
+        for trigger in change.put:
+            if isinstance(trigger, Trigger) and trigger.fn_id in self._damaged:
+                yield from self._stored.all(Trigger, fn_id=trigger.fn_id, name=trigger.name)
 
     def _refuse_if_workers_have(self, *names: str) -> None:
         for name in filter(self._has_workers, names):
             raise Conflict(f"connected workers have the name {name!r}. Stop them, or choose another name.")
 
     def _refuse_if_served(self, record: Record) -> None:
-        if spec := self._served.get(record.fn_id if isinstance(record, Trigger) else record.id):
+        if spec := self.served.get(record.fn_id if isinstance(record, Trigger) else record.id):
             place = spec.source.folder if spec.source else "a folder"
             advice = "Change its files, or start the agent without that PATH."
             raise Conflict(f"the function {spec.label!r} is served from {place}. {advice}")
@@ -122,7 +164,7 @@ class Catalog:
         if old is not None:
             return record if record == old else replace(record, updated_at=now)
         if isinstance(record, Fn):
-            taken = any(spec.fn.name == record.name for spec in self._served.values())
+            taken = any(fn.id in self.served for fn in self.contents.all(Fn, name=record.name))
             record = replace(record, yields_name=taken)
         return replace(record, created_at=now, updated_at=now)
 
@@ -133,35 +175,41 @@ class Catalog:
             raise InvalidValue(("image",), f"{image} has not been uploaded to this agent")
         return ""
 
-    async def _sweep_uploads(self, spare_seconds: float) -> None:
-        in_use = [fn.image for fn in self._stored.all(Fn)]
-        await trio.to_thread.run_sync(self._uploads.sweep, in_use, spare_seconds)
+    def _publish(self, records: list[Record]) -> None:
+        """Bring the contents and the offer up to date with what has happened to these."""
+        app_ids = {record.id for record in records if isinstance(record, App)}
+        fn_ids = [r.fn_id if isinstance(r, Trigger) else r.id for r in records if not isinstance(r, App)]
+        for app_id in app_ids:
+            fn_ids += (fn.id for each in (self._stored, self.contents) for fn in each.all(Fn, app_id=app_id))
+        found = {fn_id: self._spec_of(fn_id) for fn_id in dict.fromkeys(fn_ids)}
+        # In the order of their claims to a plain name.
+        specs = sorted(filter(None, found.values()), key=lambda s: (s.fn.yields_name, s.fn.id in self.served))
 
-    def _publish(self) -> None:
-        deployed = list(self._deployed_specs())
-        specs = [  # in the order of their claims to a plain name
-            *(spec for spec in deployed if not spec.fn.yields_name),
-            *map(self._with_stored_app, self._served.values()),
-            *(spec for spec in deployed if spec.fn.yields_name),
-        ]
-        records = [record for spec in specs for record in (spec.app, spec.fn, *spec.triggers)]
-        self.contents = Contents.of(self._dated([*records, *self._stored.all(App)]))
-        self._offer(specs)
+        shown = {record.id: record for spec in specs for record in (spec.app, spec.fn, *spec.triggers)}
+        for app_id in app_ids | {spec.app.id for spec in specs}:
+            shown |= {app_id: app} if (app := self._stored.find(App, app_id)) else {}
+        before = self.contents.records
+        old = [before[each] for each in (*app_ids, *found) if each in before]
+        old += (trigger for fn_id in found for trigger in self.contents.all(Trigger, fn_id=fn_id))
+        put = (self._dated(record) for record in shown.values() if record is not before.get(record.id))
+        self.contents.apply(Change(tuple(put), tuple(record for record in old if record.id not in shown)))
+        self._offer(specs, [fn_id for fn_id, spec in found.items() if spec is None])
 
-    def _dated(self, records: Iterable[Record]) -> Iterator[Record]:
+    def _dated(self, record: Record) -> Record:
         since = self._opened_at
-        return (r if r.created_at else replace(r, created_at=since, updated_at=since) for r in records)
+        return record if record.created_at else replace(record, created_at=since, updated_at=since)
 
-    def _deployed_specs(self) -> Iterator[FunctionSpec]:
-        triggers = defaultdict(list)
-        for trigger in self._stored.all(Trigger):
-            triggers[trigger.fn_id].append(trigger)
-        for fn in self._stored.all(Fn):
-            if fn.id not in self._served:
-                folder = self._uploads.folder_of(fn.image)
-                app = self._stored.get(App, fn.app_id)
-                spec = FunctionSpec.of(app, fn, triggers[fn.id], Source(folder) if folder else None)
-                yield dataclasses.replace(spec, image_version=self._image_versions.get(fn.id, ""))
+    def _spec_of(self, fn_id: str) -> FunctionSpec | None:
+        if served := self.served.get(fn_id):
+            return self._with_stored_app(served)
+        if (fn := self._stored.find(Fn, fn_id)) is None:
+            return None
+        if (app := self._stored.find(App, fn.app_id)) is None:
+            log.error("is not offered, since its app's row is damaged or missing", extra=about(fn.name))
+            return None
+        folder, triggers = self._uploads.folder_of(fn.image), self._stored.all(Trigger, fn_id=fn.id)
+        spec = FunctionSpec.of(app, fn, triggers, Source(folder) if folder else None)
+        return dataclasses.replace(spec, image_version=self._image_versions.get(fn.id, ""))
 
     def _with_stored_app(self, spec: FunctionSpec) -> FunctionSpec:
         """Config that was given to its app through the API reaches it too. Its app.yaml wins."""

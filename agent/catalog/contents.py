@@ -1,11 +1,12 @@
 """A set of Fn's objects, the changes that can be made to it, and the rules between objects. No I/O."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
-from agent.errors import UserError
-from agent.functions.dependencies import Dependent, refuse_cycles
+from agent.errors import Conflict, NotFound
+from agent.functions.dependencies import Dependent, refuse_cycles, with_needs
 from agent.functions.model import App, Fn, Record, Trigger, check_app, check_fn, check_trigger
 from agent.functions.options import check_anchored, parse_options
 from agent.functions.routes import Shape, parse_source
@@ -15,13 +16,7 @@ from agent.functions.values import InvalidValue
 
 R = TypeVar("R", bound=Record)
 
-
-class NotFound(UserError):
-    pass
-
-
-class Conflict(UserError):
-    pass
+_INDEXED = {App: ("name",), Fn: ("app_id", "name", "image"), Trigger: ("app_id", "fn_id", "name")}
 
 
 def noun(kind: type[Record]) -> str:
@@ -30,24 +25,34 @@ def noun(kind: type[Record]) -> str:
 
 @dataclass(frozen=True)
 class Change:
-    """Applied all at once or not at all. Its first record is what it is about."""
+    """Applied all at once or not at all."""
 
     put: tuple[Record, ...] = ()
     remove: tuple[Record, ...] = ()
 
+    @property
+    def subject(self) -> Record:
+        return (self.put or self.remove)[0]
 
-@dataclass(frozen=True)
+
 class Contents:
-    records: dict[str, Record] = field(default_factory=dict)
+    """Indexed, so that a change costs the same however many other records there are."""
 
-    @classmethod
-    def of(cls, records: Iterable[Record]) -> "Contents":
-        return cls({record.id: record for record in records})
+    def __init__(self) -> None:
+        self.records: dict[str, Record] = {}
+        self._index: dict[Hashable, dict[str, Record]] = {}
 
-    def all(self, kind: type[R], **fields: Any) -> Iterator[R]:
-        for record in self.records.values():
-            if isinstance(record, kind) and all(getattr(record, key) == fields[key] for key in fields):
-                yield record
+    def all(self, kind: type[R], **fields: Any) -> list[R]:
+        """Only by fields that are indexed."""
+        groups = [self._index.get((kind, *pair), {}) for pair in fields.items()] or [
+            self._index.get(kind, {})
+        ]
+        fewest, *others = sorted(groups, key=len)
+        found = (record for record in fewest.values() if all(record.id in group for group in others))
+        return cast(list[R], list(found if others else fewest.values()))
+
+    def has(self, kind: type[Record], field: str, value: str) -> bool:
+        return (kind, field, value) in self._index
 
     def find(self, kind: type[R], record_id: str) -> R | None:
         record = self.records.get(record_id)
@@ -58,11 +63,29 @@ class Contents:
             raise NotFound(f"{noun(kind)} not found: none has the id {record_id[:100]!r}")
         return record
 
-    def after(self, change: Change) -> "Contents":
-        records = self.records | {record.id: record for record in change.put}
+    def apply(self, change: Change) -> Change:
+        """Returns the change that undoes it."""
+        before = {record.id: self.records.get(record.id) for record in change.put + change.remove}
+        for record in change.put:
+            self._replace(record.id, record)
         for record in change.remove:
-            records.pop(record.id, None)
-        return Contents(records)
+            self._replace(record.id, None)
+        added = (record for record in change.put if not before[record.id])
+        return Change(tuple(filter(None, before.values())), tuple(added))
+
+    @contextmanager
+    def trying(self, change: Change) -> Iterator[None]:
+        """Refuse a change that is invalid. Else it is in place during the block, which must not await."""
+        for record in change.put:
+            check_alone(record)
+        new = [record for record in change.put if record != self.records.get(record.id)]
+        undo = self.apply(change)
+        try:
+            for record in new:
+                self._check_beside_others(record)
+            yield
+        finally:
+            self.apply(undo)
 
     def removal(self, record: Record) -> Change:
         """Of a record, with all that belongs to it."""
@@ -73,23 +96,28 @@ class Contents:
             owned = [*self.all(Trigger, fn_id=record.id)]
         return Change(remove=(record, *owned))
 
-    def check(self, record: Record) -> None:
-        """Refuse one of our records if it is invalid, alone or beside the others."""
-        if isinstance(record, Trigger):
-            check_trigger(record)
-            self._check_place(record)
+    def _replace(self, record_id: str, new: Record | None) -> None:
+        old_keys, new_keys = set(_keys(self.records.get(record_id))), set(_keys(new))
+        for key in old_keys - new_keys:
+            del self._index[key][record_id]
+            if not self._index[key]:
+                del self._index[key]
+        if new is None:
+            self.records.pop(record_id, None)
             return
-        if isinstance(record, App):
-            check_app(record)
-        elif isinstance(record, Fn):
-            check_fn(record)
-            if not record.image.strip():
-                raise InvalidValue(("image",), "is missing")
-            if not record.image.isprintable() or ".." in record.image or set(record.image) & set(" ?#%"):
-                raise InvalidValue(("image",), f"{record.image[:200]!r} is not an image's name")
-        check_anchored(parse_options(record.annotations))
-        if parse_slimfaas(record.annotations).depends_on or isinstance(record, Fn):
-            refuse_cycles(map(self._dependent, self.all(Fn)))
+        self.records[record_id] = new
+        for key in new_keys:
+            self._index.setdefault(key, {})[record_id] = new
+
+    def _check_beside_others(self, record: Record) -> None:
+        def named(name: str) -> Iterable[Dependent]:
+            return map(self._dependent, self.all(Fn, name=name))
+
+        if isinstance(record, Trigger):
+            self._check_place(record)
+        else:
+            functions = [record] if isinstance(record, Fn) else self.all(Fn, app_id=record.id)
+            refuse_cycles(with_needs(list(map(self._dependent, functions)), named))
 
     def _dependent(self, fn: Fn) -> Dependent:
         app = self.get(App, fn.app_id)
@@ -100,15 +128,37 @@ class Contents:
         self.get(App, trigger.app_id)
         if self.get(Fn, trigger.fn_id).app_id != trigger.app_id:
             raise InvalidValue(("fn_id",), "that function is in another app")
-        for other in self.all(Trigger, app_id=trigger.app_id):
-            if other.id == trigger.id:
-                continue
-            if (other.fn_id, other.name) == (trigger.fn_id, trigger.name):
-                raise Conflict(f"a trigger named {trigger.name!r} already exists for this function")
-            if other.type == trigger.type == "http" and _shape(other) == _shape(trigger):
+        if len(self.all(Trigger, fn_id=trigger.fn_id, name=trigger.name)) > 1:
+            raise Conflict(f"a trigger named {trigger.name!r} already exists for this function")
+        for other in self._index[_route(trigger)].values() if trigger.type == "http" else ():
+            if isinstance(other, Trigger) and other.id != trigger.id:
                 owner = self.get(Fn, other.fn_id).name
                 raise Conflict(f"a trigger with the source {other.source} already exists, for {owner!r}")
 
 
-def _shape(trigger: Trigger) -> Shape:
-    return parse_source(trigger.source)[0]
+def check_alone(record: Record) -> None:
+    if isinstance(record, Trigger):
+        check_trigger(record)
+        return
+    if isinstance(record, App):
+        check_app(record)
+    elif isinstance(record, Fn):
+        check_fn(record)
+        if not record.image.strip():
+            raise InvalidValue(("image",), "is missing")
+        if not record.image.isprintable() or ".." in record.image or set(record.image) & set(" ?#%"):
+            raise InvalidValue(("image",), f"{record.image[:200]!r} is not an image's name")
+    check_anchored(parse_options(record.annotations))
+    parse_slimfaas(record.annotations)
+
+
+def _keys(record: Record | None) -> Iterator[Hashable]:
+    if record is not None:
+        yield (kind := type(record))
+        yield from ((kind, name, getattr(record, name)) for name in _INDEXED[kind])
+    if isinstance(record, Trigger) and record.type == "http":
+        yield _route(record)
+
+
+def _route(trigger: Trigger) -> tuple[str, Shape]:
+    return trigger.app_id, parse_source(trigger.source)[0]

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.catalog.contents import Change, Conflict, Contents
+from agent.catalog.contents import Change, Contents
+from agent.errors import Conflict
 from agent.functions import model
 from agent.functions.model import App, Fn, Record, Trigger
 from agent.functions.values import InvalidValue

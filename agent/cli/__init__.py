@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from agent import __version__
+from agent.cli.backup import backup, restore
 from agent.cli.bridge import bridge
 from agent.cli.dashboard import dashboard
 from agent.cli.deploy import build, deploy
@@ -16,6 +17,7 @@ from agent.cli.kubernetes import manifests, sidecar
 from agent.cli.migrate import migrate
 from agent.cli.queue import queue
 from agent.cli.serve import serve
+from agent.cli.tokens import token
 from agent.errors import UserError
 
 
@@ -46,6 +48,9 @@ class _Commands(click.Group):
         dashboard,
         delete,
         queue,
+        token,
+        backup,
+        restore,
         bridge,
         migrate,
         check,

@@ -58,6 +58,7 @@ def bridge(
     from agent.bridge.service import Gateway, run_bridge
     from agent.cli.reporting import reporting
     from agent.cli.tls import trusting
+    from agent.clock import RunningClock
     from agent.functions.discovery import discover
     from agent.functions.funcfile import image_function
     from agent.log import log
@@ -74,7 +75,7 @@ def bridge(
         names = [spec.fn.name for spec in specs]
         for name in filter(lambda name: names.count(name) > 1, names):
             raise UserError(f"two functions would be registered as {name!r}. Rename one.")
-        trio.run(run_bridge, gateway, specs, settings)
+        trio.run(run_bridge, gateway, specs, settings, clock=RunningClock())
 
 
 def _name_and_image(given: str) -> tuple[str, str]:

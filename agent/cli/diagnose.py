@@ -57,6 +57,7 @@ def check(target: str, data: str, as_json: bool, **values: Any) -> None:
 @click.command()
 @listening_options
 @data_dir_option
+@option("--db", metavar="URL", help="The PostgreSQL database to look at, in place of the folder's.")
 @runtime_options
 @json_option
 def doctor(as_json: bool, **values: Any) -> None:

@@ -60,7 +60,7 @@ def invoke(
         call_id = response.getheader("Fn-Call-Id")
         if call_id is None:  # no function was reached
             if response.status == 404 and agent.token:
-                agent.function(name)  # the API's refusal offers the nearest name
+                _ask_for_the_nearest_name(agent, name)
             agent.require_success(response)
         if queued:
             click.echo(call_id)
@@ -78,6 +78,16 @@ def invoke(
             raise UserError(f"the answer broke off {response.length} bytes before its end (call {call_id})")
         if response.status >= 400:
             raise UserError(f"the function answered {response.status} (call {call_id})")
+
+
+def _ask_for_the_nearest_name(agent: "AgentClient", name: str) -> None:
+    from agent.cli.client import Refused
+
+    try:
+        agent.function(name)
+    except Refused as refusal:
+        if refusal.status != 403:  # a token that may only call
+            raise
 
 
 def _header(text: str) -> tuple[str, bytes]:

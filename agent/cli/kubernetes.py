@@ -100,8 +100,10 @@ def sidecar(
     """
     import trio
 
+    from agent.clock import RunningClock
     from agent.log import logging_to
     from agent.sidecar.service import run_sidecar
 
     with logging_to(sys.stdout.fileno(), "info"):
-        trio.run(run_sidecar, name, socket_dir, timeout, host, (port, probe_port), Limits(**limits))
+        ports = port, probe_port
+        trio.run(run_sidecar, name, socket_dir, timeout, host, ports, Limits(**limits), clock=RunningClock())

@@ -29,7 +29,7 @@ _LIMITS = {
     "max_waiting": ("N", "Calls that may wait for each function."),
     "max_connections": ("N", "Connections that may be open."),
     "max_message": ("BYTES", "Largest WebSocket message from a worker."),
-    "max_spool": ("BYTES", "Disk for a worker's response that its caller has yet to read."),
+    "max_spool": ("BYTES", "Disk for bodies that wait for a slow caller."),
     "max_queue": ("BYTES", "Disk for unfinished calls and dead letters."),
     "max_result": ("BYTES", "Largest result that is kept for an async call."),
     "max_results": ("BYTES", "Disk for calls that succeeded, and their results."),
@@ -133,7 +133,8 @@ def serve(log_level: str, log_format: str, **values: Any) -> None:
 
     from agent import app
     from agent.cli.reporting import reporting
+    from agent.clock import RunningClock
 
     limits = Limits(**{name: values.pop(name) for name in _LIMITS})
     with reporting("slimfn", log_level, log_format):
-        trio.run(app.serve, Settings(limits=limits, **values))
+        trio.run(app.serve, Settings(limits=limits, **values), clock=RunningClock())

@@ -16,6 +16,7 @@ from agent.dispatch.call import (
     Failed,
     NotDelivered,
     Unavailable,
+    platform_unavailable,
 )
 from agent.http.messages import (
     CALLER_CHECK_INTERVAL,
@@ -33,6 +34,7 @@ from fdk.wire import Headers, find
 
 ENVELOPE = b"Slimfn-Envelope"
 GONE = 410  # the replica that was asked for
+_FROM_WORKERS = (413, 502, 503, 504)  # any other refusal is the other agent's own
 
 
 class _Envelope(Struct):
@@ -54,11 +56,12 @@ class CallEnvelope(_Envelope):
     event: str
     attempt: tuple[int, bool] | None
     seconds: float
+    token_name: str = ""
 
     def call(self, body: Body) -> Call:
         attempt = Attempt(*self.attempt) if self.attempt else None
         request = self.method, self.url, self.path, self.query, self.headers
-        return Call(*request, body, event=self.event, attempt=attempt, id=self.id)
+        return Call(*request, body, event=self.event, token_name=self.token_name, attempt=attempt, id=self.id)
 
 
 class AnswerEnvelope(_Envelope):
@@ -88,7 +91,9 @@ class Link:
     async def send(self, path: str, call: Call, respond: Respond, deadline: float) -> None:
         attempt = (call.attempt.number, call.attempt.last) if call.attempt else None
         request = call.method, call.url, call.path, call.query, call.headers
-        envelope = CallEnvelope(call.id, *request, call.event, attempt, deadline - time.time())
+        envelope = CallEnvelope(
+            call.id, *request, call.event, attempt, deadline - time.time(), call.token_name
+        )
         carrier = Call(b"POST", b"", path.encode(), b"", [self._authorization, envelope.header()], call.body)
         refusal: CallError | None = None
 
@@ -117,9 +122,11 @@ class Link:
                 worker.lost.set()
             raise
         except msgspec.DecodeError as error:
-            raise Unavailable(f"what answers at {self.name} is not an agent. Check --advertise.") from error
+            raise platform_unavailable(
+                f"what answers at {self.name} is not an agent. Check --advertise."
+            ) from error
         except Failed as error:
-            raise Unavailable(f"the replica's agent, {self.name}, was lost") from error
+            raise platform_unavailable(f"the replica's agent, {self.name}, was lost") from error
         if refusal:
             raise refusal
 
@@ -130,7 +137,9 @@ async def _refusal(answer: Response, *, repeatable: bool) -> CallError:
     except ClientFault as error:
         raise msgspec.DecodeError("no refusal is this long") from error
     if answer.status == GONE:
-        return NotDelivered(message) if repeatable else Unavailable(message)
+        return NotDelivered(message) if repeatable else platform_unavailable(message)
+    if answer.status not in _FROM_WORKERS:
+        return platform_unavailable(f"the replica's agent answered {answer.status}: {message}")
     return Unavailable(message) if answer.status == 503 else CallError(answer.status, message)
 
 

@@ -6,7 +6,7 @@ database's, so the agents' own clocks need not agree.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +20,7 @@ from agent.cluster.bus import Bus
 from agent.ids import new_id
 from agent.log import log
 from agent.storage import shared
+from agent.storage.damage import UNREADABLE
 from agent.storage.database import StorageUnavailable, Transaction
 from agent.storage.shared import LEASE
 from agent.tasks import Alarm
@@ -59,6 +60,7 @@ class Presence(Struct, omit_defaults=True):
     crews: dict[str, Crew] = {}
     loads: dict[str, Load] = {}  # by function id, of those whose replicas are shared
     metrics: list[str] = []
+    tokens_version: int = 0
 
 
 Check = Callable[[Transaction, list[Presence]], None]
@@ -79,10 +81,10 @@ class Membership:
         self.describe: Callable[[], Presence] = Presence
         self.can_scale: Callable[[], bool] = lambda: True
         self.said = Presence()  # at the last beat
-        self.followers: list[Callable[[], None]] = []  # told after each beat
+        self.followers: list[Callable[[], object]] = []  # told after each beat
         self._view = _View(0, {}, frozenset())
         self._document, self._version = b"", 0
-        self._offset = 0.0
+        self._offset = time.time() - time.monotonic()  # from a clock that cannot jump, to the database's
         self._last_beat = self._connected_since = -math.inf
         self._beating = trio.Lock()
         self._urgent = False
@@ -95,20 +97,18 @@ class Membership:
 
     @property
     def connected(self) -> bool:
-        return (
-            trio.current_time() < self._last_beat + LEASE - _ROLE_MARGIN and self._connected_since > -math.inf
-        )
+        return time.monotonic() < self._last_beat + LEASE - _ROLE_MARGIN and self._connected_since > -math.inf
 
     @property
     def steady(self) -> bool:
         """After an outage every lease has run out, and living agents need a moment to renew theirs."""
-        return self.connected and trio.current_time() > self._connected_since + LEASE / 2
+        return self.connected and time.monotonic() > self._connected_since + LEASE / 2
 
     def holds(self, role: str) -> bool:
-        return role in self._view.roles and trio.current_time() < self._last_beat + LEASE - _ROLE_MARGIN
+        return role in self._view.roles and time.monotonic() < self._last_beat + LEASE - _ROLE_MARGIN
 
     def clock(self) -> float:
-        return time.time() + self._offset
+        return time.monotonic() + self._offset
 
     def share_now(self) -> None:
         """Something has changed that the others should not have to wait a second for."""
@@ -125,7 +125,7 @@ class Membership:
     async def beat(self, check: Check | None = None) -> None:
         """`check` runs under the lock on names, and can undo the beat by raising."""
         async with self._beating:
-            began, presence = trio.current_time(), self.describe()
+            began, presence = time.monotonic(), self.describe()
             urgent, self._urgent = self._urgent, False
             if (document := msgspec.msgpack.encode(presence)) != self._document:
                 self._document, self._version = document, self._version + 1
@@ -145,7 +145,9 @@ class Membership:
             for role in view.roles - self._view.roles:
                 log.info("this agent is now the cluster's %s", role)
             self._view, self._last_beat, self.said = view, began, presence
-            if abs((offset := view.now - time.time()) - self._offset) > 0.5:  # less is the answer's delay
+            if (
+                abs((offset := view.now - time.monotonic()) - self._offset) > 0.5
+            ):  # less is the answer's delay
                 self._offset = offset
         if urgent or check:
             self.bus.tell(_TOPIC)
@@ -206,7 +208,8 @@ class Membership:
                 for version, document in transaction.execute(
                     "SELECT version, document FROM agents WHERE id = ?", [agent_id]
                 ):
-                    peers[agent_id] = version, msgspec.msgpack.decode(document, type=Presence)
+                    for presence in _readable([document]):
+                        peers[agent_id] = version, presence
         return peers
 
     def _hold(self, transaction: Transaction, role: str, now: float, *, wanted: bool) -> bool:
@@ -226,4 +229,11 @@ class Membership:
 
 def read_presences(transaction: Transaction) -> list[Presence]:
     rows = transaction.execute("SELECT document FROM agents WHERE expires > ?", [shared.now(transaction)])
-    return [msgspec.msgpack.decode(document, type=Presence) for (document,) in rows]
+    return list(_readable(document for (document,) in rows))
+
+
+def _readable(documents: Iterable[bytes]) -> Iterator[Presence]:
+    """An agent whose row is damaged counts as absent, until it next writes that row."""
+    for document in documents:
+        with suppress(*UNREADABLE):
+            yield msgspec.msgpack.decode(document, type=Presence)

@@ -12,6 +12,7 @@ from agent.cluster.membership import SCRAPER, Membership
 from agent.metrics.samples import RETENTION, SampleStore
 from agent.scaling.sampler import Sampler, Scrape
 from agent.storage import shared
+from agent.storage.damage import UNREADABLE
 from agent.storage.database import Row, StorageUnavailable, Transaction
 from agent.tasks import in_slices
 
@@ -60,6 +61,7 @@ class SharedSamples:
         while rows := await self._membership.database.transact(read, durable=False):
             self._read_until = rows[-1][0]
             for _, document in rows:
-                async for scrape in in_slices(msgspec.msgpack.decode(document, type=list[Scrape])):
-                    # They reach us late, so they must stand for the present that much longer.
-                    self._store.record(*scrape._replace(interval=scrape.interval + _INTERVAL))
+                with suppress(*UNREADABLE):  # the next samples take their place
+                    async for scrape in in_slices(msgspec.msgpack.decode(document, type=list[Scrape])):
+                        # They reach us late, so they must stand for the present that much longer.
+                        self._store.record(*scrape._replace(interval=scrape.interval + _INTERVAL))

@@ -16,6 +16,7 @@ from agent.cluster.loads import SharedLoads
 from agent.cluster.membership import SCALER, Membership, Presence
 from agent.cluster.mirror import Mirror
 from agent.cluster.samples import SharedSamples
+from agent.cluster.tokens import SharedTokens
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.errors import UserError
@@ -30,13 +31,7 @@ from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import DEFAULT_PEER_PORT, Settings
 from agent.storage.database import StorageUnavailable
-from agent.storage.folder import (
-    TOKEN_FILE,
-    WORKER_TOKEN_FILE,
-    DataFolder,
-    read_or_create_secret,
-    write_private,
-)
+from agent.storage.folder import DataFolder
 from agent.storage.shared import agree_on, open_shared
 from agent.workers.roster import Roster
 
@@ -47,9 +42,15 @@ _CLAIMED_AHEAD = 8
 
 class Cluster:
     def __init__(
-        self, settings: Settings, membership: Membership, secret: str, listeners: list[trio.SocketListener]
+        self,
+        settings: Settings,
+        membership: Membership,
+        tokens: SharedTokens,
+        secret: str,
+        listeners: list[trio.SocketListener],
     ) -> None:
         self.membership = membership
+        self.tokens = tokens
         self.secret = secret  # by which agents know each other
         self._listeners = listeners
         self._limits = settings.limits
@@ -92,7 +93,7 @@ class Cluster:
             nursery.start_soon(SharedSamples(membership, samples, sampler).run)
 
         def describe() -> Presence:
-            served = [function.spec for function in registry if catalog.is_served(function.spec.fn.id)]
+            served = catalog.served.values()
             return Presence(
                 *self._address,
                 draining=self._draining,
@@ -100,6 +101,7 @@ class Cluster:
                 crews=self._mirror.own_crews(),
                 loads=loads.own() if loads else {},
                 metrics=sorted(samples.requested) if loads else [],
+                tokens_version=self.tokens.version,
             )
 
         membership.describe = describe
@@ -109,6 +111,7 @@ class Cluster:
             membership.bus.run,
             membership.run,
             catalog.follow,
+            self.tokens.follow,
             partial(self._watch_queue, queue),
         ):
             nursery.start_soon(service)
@@ -165,18 +168,16 @@ class Cluster:
 @asynccontextmanager
 async def open_cluster(url: str, settings: Settings, data: DataFolder) -> AsyncIterator[Cluster]:
     async with open_shared(url) as database:
+        membership = Membership(database)
+        tokens = SharedTokens(membership, settings, data)
         try:
-            for name in (TOKEN_FILE, WORKER_TOKEN_FILE):  # so that one token opens every agent
-                token = await database.transact(
-                    partial(agree_on, name, read_or_create_secret(data.path / name))
-                )
-                write_private(data.path / name, token + "\n")
+            await tokens.open()
             secret = await database.transact(partial(agree_on, "peer-secret", secrets.token_hex(24)))
         except StorageUnavailable as error:
             raise UserError(str(error)) from error
-        membership, listeners = Membership(database), await _listen_for_peers(settings)
+        listeners = await _listen_for_peers(settings)
         try:
-            yield Cluster(settings, membership, secret, listeners)
+            yield Cluster(settings, membership, tokens, secret, listeners)
         finally:
             for listener in listeners:
                 listener.socket.close()

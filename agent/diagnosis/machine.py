@@ -12,6 +12,7 @@ from secrets import token_hex
 from typing import TYPE_CHECKING
 
 from agent.diagnosis.findings import Finding, Verdict
+from agent.diagnosis.stored_data import examine_stored_data
 from agent.errors import UserError
 from agent.http.certificates import pinned_to
 from agent.runtimes.docker.client import connect, engine_errors
@@ -19,7 +20,7 @@ from agent.runtimes.docker.sharing import find_sharing, prove_sharing
 from agent.runtimes.socket_folders import socket_root
 from agent.settings import MIB, Settings
 from agent.storage.folder import CERTIFICATE_FILE, DATABASE_FILE, TOKEN_FILE, URL_FILE
-from agent.storage.sqlite import check_schema
+from agent.storage.sqlite import reading
 
 if TYPE_CHECKING:
     from docker import APIClient
@@ -29,6 +30,7 @@ _LOW_DISK = 100 * MIB
 
 def examine(settings: Settings) -> Iterator[Finding]:
     yield _test("data folder", "FAIL", lambda: _data_folder(settings))
+    yield from examine_stored_data(settings)
     yield _test("port", "FAIL", lambda: _port(settings, settings.port, "--port"))
     yield _test("socket folder", "FAIL", lambda: _socket_folder(settings))
     # Processes need no engine, so then its absence only limits what can be run.
@@ -63,7 +65,8 @@ def _data_folder(settings: Settings) -> str:
     if (token := folder / TOKEN_FILE).exists() and token.stat().st_mode & 0o077:
         raise UserError(f"other users may read the token. Run: chmod 600 {token}")
     if (database := folder / DATABASE_FILE).exists():
-        return f"{folder}, with a database of version {check_schema(database)}"
+        with reading(database) as reader:
+            return f"{folder}, with a database of version {reader.version}"
     return f"{folder}, which the first start will set up"
 
 
@@ -102,7 +105,7 @@ def _our_agent_is_running(settings: Settings) -> bool:
 def _socket_folder(settings: Settings) -> str:
     with socket_root(settings.socket_dir, token_hex(4)) as root, socket.socket(socket.AF_UNIX) as probe:
         try:
-            probe.bind(str(root / "probe.sock"))
+            probe.bind(str(root.path() / "probe.sock"))
         except OSError as error:
             raise UserError(
                 f"{root.parent} cannot hold sockets: {error}. Choose another --socket-dir."
@@ -126,7 +129,7 @@ def _sharing(api: "APIClient", settings: Settings) -> str:
         sharing = find_sharing(api, root.parent, settings.socket_volume)
         api.import_image_from_data(archive.getvalue(), repository=image)
         try:
-            prove_sharing(api, sharing, root, image, {})
+            prove_sharing(api, sharing, root.path(), image, {})
         finally:
             api.remove_image(image, force=True)
         return f"containers can see their folders in {root.parent}"

@@ -33,6 +33,8 @@ class Call:
     direct: bool = False  # Fn's /invoke: a payload and its headers, not an HTTP request to pass on
     event: str = ""  # the name of the event that it delivers
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
+    token_name: str = ""  # of the token that its caller showed
+    nested: bool = False  # a replica made it, and keeps its memory while it waits
     attempt: Attempt | None = None
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
     refusals: int = 0  # how many replicas were `Busy`
@@ -68,11 +70,19 @@ class Busy(NotDelivered):
     """Another agent's call has the replica. It says so at once only a few times to each call."""
 
 
+class Interrupted(CallError):
+    """Something between the agent and the function was lost, such as the engine or another agent."""
+
+
 class Unavailable(CallError):
     """There is no capacity for the call."""
 
     def __init__(self, message: str) -> None:
         super().__init__(503, message, [(b"Retry-After", b"1")])
+
+
+def platform_unavailable(message: str) -> Interrupted:
+    return Interrupted(503, message, [(b"Retry-After", b"1")])
 
 
 class TimedOut(CallError):

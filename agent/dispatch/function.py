@@ -48,6 +48,16 @@ class Function:
         self.pool = pool
         self.meter = Meter()
         self.history = History()
+        self.calls_out = 0  # the calls of its replicas to other functions that are not answered yet
+        self.live_uploads = 0  # its calls that were passed on while their bodies were still arriving
+
+    @property
+    def capacity(self) -> int:
+        """The calls that it could run at a time."""
+        spec = self.spec
+        if spec.virtual:
+            return sum(member.replica.capacity for member in self.pool.members)
+        return spec.bounds.maximum * (spec.options.concurrency if spec.speaks_http else 1)
 
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone
@@ -86,7 +96,7 @@ class Function:
                     raise
 
     async def _run(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
-        lease = await self.pool.acquire(clocks.wait, call.caller_gone, place)
+        lease = await self.pool.acquire(clocks.wait, call.caller_gone, place, nested=call.nested)
         passage.started, passage.cold = lease.since, lease.member.joined > passage.arrived
         self.history.started(passage.entry, lease)
         try:

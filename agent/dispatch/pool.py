@@ -42,6 +42,7 @@ class Share:
     """A queued call's part of a replica. It lasts until dropped, since the work may outlast the response."""
 
     per_replica: int
+    on_replica: Callable[[], None] = lambda: None  # called when it is given one
     member: Member | None = None
     since: float = 0
 
@@ -59,6 +60,7 @@ class Lease:
 @dataclass(eq=False, slots=True)
 class _Waiter:
     place: Place
+    nested: bool
     settled: trio.Event = field(default_factory=trio.Event)
     outcome: Lease | CallError | None = None
 
@@ -66,7 +68,7 @@ class _Waiter:
 @dataclass(frozen=True, slots=True)
 class PoolStatistics:
     ready: int = 0
-    waiting: int = 0  # those that a new replica could take
+    waiting: int = 0
     idle_since: tuple[float, ...] = ()  # one for each idle replica, the longest idle first
     backlog_since: float = math.inf  # since when the line has never been empty
     last_progress: float = -math.inf  # when the line last formed or moved
@@ -101,6 +103,7 @@ class Pool:
         self._free: deque[Member] = deque()
         self._line: OrderedDict[_Waiter, None] = OrderedDict()
         self._choosy = 0  # how many in the line wait for one certain member
+        self.nested_waiting = 0  # how many in the line are other replicas' calls
         self._backlog_since = math.inf
         self._last_progress = self._last_activity = -math.inf
         self._finished = 0
@@ -111,15 +114,16 @@ class Pool:
         return f"<Pool: {len(self.members)} ready, {busy} busy, {len(self._line)} waiting>"
 
     @property
-    def _backlog(self) -> int:
+    def waiting(self) -> int:
+        """Those that a new replica could take."""
         return len(self._line) - self._choosy
 
     def statistics(self) -> PoolStatistics:
         return PoolStatistics(
             ready=len(self.members),
-            waiting=self._backlog,
+            waiting=self.waiting,
             idle_since=tuple(member.idle_since for member in self.idle_members()),
-            backlog_since=self._backlog_since if self._backlog else math.inf,
+            backlog_since=self._backlog_since if self.waiting else math.inf,
             last_progress=self._last_progress,
             finished=self._finished,
             busy_seconds=self._busy_seconds,
@@ -137,7 +141,7 @@ class Pool:
     @property
     def last_activity(self) -> float:
         """When a call last arrived or ended, or now if one is waiting or running."""
-        in_use = self._backlog or any(member.busy for member in self.members)
+        in_use = self.waiting or any(member.busy for member in self.members)
         return trio.current_time() if in_use else self._last_activity
 
     def idle_members(self) -> list[Member]:
@@ -181,6 +185,9 @@ class Pool:
             if not (spare_queued and isinstance(waiter.place, Share)):
                 self._settle(waiter, error)
 
+    def fail_last_nested(self, error: CallError) -> None:
+        self._settle(next(waiter for waiter in reversed(self._line) if waiter.nested), error)
+
     def close(self, why: str) -> None:
         """No replica will come, so whoever waits, now or later, is told at once."""
         self.on_backlog = lambda: self.fail_waiting(Unavailable(why))
@@ -217,14 +224,16 @@ class Pool:
 
     # For those who have calls
 
-    async def acquire(self, patience: float, caller_gone: Callable[[], bool], place: Place = None) -> Lease:
+    async def acquire(
+        self, patience: float, caller_gone: Callable[[], bool], place: Place = None, *, nested: bool = False
+    ) -> Lease:
         """Room on a replica, in order of arrival. The caller must `release` it, and `drop` any share."""
         if isinstance(place, Share):
             self.drop(place)
-        return await self._take_room(self.touch(), patience, caller_gone, place)
+        return await self._take_room(self.touch(), patience, caller_gone, place, nested)
 
     async def _take_room(
-        self, now: float, patience: float, caller_gone: Callable[[], bool], place: Place
+        self, now: float, patience: float, caller_gone: Callable[[], bool], place: Place, nested: bool = False
     ) -> Lease:
         for member in reversed(self._free):  # none of these suits anyone who waits
             if _suits(member, place):
@@ -233,11 +242,12 @@ class Pool:
             raise _left(place)
         if len(self._line) >= self._max_waiting and not isinstance(place, Share):  # the queue bounds its own
             raise Unavailable(f"{self._max_waiting} calls are waiting already (--max-waiting)")
-        waiter = _Waiter(place)
+        waiter = _Waiter(place, nested)
         self._line[waiter] = None
+        self.nested_waiting += nested
         if isinstance(place, Member):
             self._choosy += 1
-        elif self._backlog == 1:
+        elif self.waiting == 1:
             self._backlog_since = self._last_progress = now
             self.on_backlog()
         try:
@@ -292,6 +302,7 @@ class Pool:
         if isinstance(place, Share):
             member.shares += 1
             place.member, place.since = member, now
+            place.on_replica()
         return Lease(member, now)
 
     def _give_back(self, member: Member) -> None:
@@ -320,6 +331,7 @@ class Pool:
     def _leave_line(self, waiter: _Waiter) -> None:
         del self._line[waiter]
         self._choosy -= isinstance(waiter.place, Member)
+        self.nested_waiting -= waiter.nested
 
 
 def _suits(member: Member, place: Place) -> bool:

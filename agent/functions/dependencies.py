@@ -1,6 +1,6 @@
 """Which functions `DependsOn` names, and the cycles that it must not make."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -31,6 +31,19 @@ def resolve(functions: Iterable[Dependent]) -> dict[str, tuple[str, ...]]:
         qualified: tuple(filter(None, (find(name, function.app) for name in function.depends_on)))
         for qualified, function in known.items()
     }
+
+
+def with_needs(
+    functions: Sequence[Dependent], named: Callable[[str], Iterable[Dependent]]
+) -> list[Dependent]:
+    """All that `resolve` needs for these. `named` gives the functions of a plain name, the first first."""
+    found, asked = list(functions), set[str]()
+    for function in found:
+        for name in function.depends_on:
+            for plain in {name, name.rpartition(".")[0]} - asked:
+                asked.add(plain)
+                found += named(plain)
+    return [*found[len(functions) :], *functions]
 
 
 def refuse_cycles(functions: Iterable[Dependent]) -> None:

@@ -19,7 +19,9 @@ from agent.functions.values import InvalidValue
 
 SUFFIXES = (".yaml", ".yml", ".json")
 
-_MAX_VALUES = 100_000  # aliases let a small file spell a huge value
+# Aliases let a small file spell a huge value.
+_MAX_VALUES = 100_000
+_MAX_GROWTH = 8 << 20  # characters
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
 _ODD_SPACE = "[\u00a0\u2000-\u200b\u202f\u3000]"
@@ -39,7 +41,8 @@ def find_document(folder: Path, stem: str) -> Path | None:
 class Document:
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        self._budget = _MAX_VALUES
+        self._values_left = _MAX_VALUES
+        self._characters_left = 4 * len(text) + _MAX_GROWTH  # a value may be read more than once
         if path.suffix == ".json":
             text = text.replace("\t", " ")  # JSON is YAML, except that it may be indented with tabs
         with self._located_errors(text):
@@ -57,7 +60,7 @@ class Document:
         """The top-level keys that have a value."""
         with self._located_errors():
             for key, (_, node) in self._entries.items():
-                if not isinstance(node, yaml.ScalarNode) or _as_data(node) is not None:
+                if not _is_null(node):
                     yield key
 
     def text(self, key: str) -> Any:
@@ -104,6 +107,7 @@ class Document:
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self._error(key, "a key must be text. Put quotes around a value that has braces.")
+            self._spend(key)
             if not key.style and re.match(_ODD_SPACE, key.value):  # meant as indentation
                 raise self._error(key, _ODD_SPACE_PROBLEM)
             if key.tag == "tag:yaml.org,2002:merge":
@@ -120,9 +124,12 @@ class Document:
         return merged | own
 
     def _spend(self, node: yaml.Node) -> None:
-        self._budget -= 1
-        if self._budget < 0:
+        self._values_left -= 1
+        self._characters_left -= len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        if self._values_left < 0:
             raise self._error(node, f"the file expands to more than {_MAX_VALUES} values")
+        if self._characters_left < 0:
+            raise self._error(node, f"the file's aliases expand to more than {_MAX_GROWTH} characters")
 
     def _error(self, node: yaml.Node, problem: str) -> UserError:
         return UserError(f"{self.path}:{node.start_mark.line + 1}: {problem}")
@@ -165,6 +172,10 @@ class Document:
             raise UserError(
                 f"{self.path}: holds a \\U escape or a %YAML version that is too large"
             ) from error
+
+
+def _is_null(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and len(node.value) <= len("null") and _as_data(node) is None
 
 
 def _as_text(node: yaml.ScalarNode) -> str:

@@ -23,6 +23,8 @@ Count = Annotated[int, Meta(ge=1, le=1_000_000)]
 Word = Annotated[str, Meta(pattern=r"^[^\x00]*$")]
 ImageName = Annotated[str, Meta(pattern=r"^[\w][\w.:/@-]*\Z")]
 
+_RATE = re.compile("([1-9][0-9]{0,8})/([smh])")
+_SECONDS = {"s": 1, "m": 60, "h": 3600}
 _VOLUME = re.compile(r"(?P<source>[A-Za-z0-9][\w.-]+|[./~][^:\0]*):(?P<target>/[^:\0]*)(:r[ow])?")
 
 
@@ -40,6 +42,8 @@ class Options(Struct, frozen=True, kw_only=True):
     run_image: ImageName | None = None
     secrets: dict[Annotated[str, Meta(pattern=r"^[^=\x00]+$")], Secret] = {}
     pause: bool = False
+    rate_limit: str | None = None
+    buffer_requests: bool | None = None  # None leaves it to how the body arrives
 
     # For plain web servers
     protocol: Literal["fdk", "http"] = "fdk"
@@ -70,7 +74,16 @@ def convert_option(name: str, value: Any, *key: str) -> Any:
         _check_secrets(value, key)
     elif name == "volumes":
         _check_volumes(value, key)
+    elif name == "rate_limit" and value is not None:
+        parse_rate(value, *key)
     return value
+
+
+def parse_rate(text: str, *key: str) -> tuple[int, int]:
+    """So many calls in so many seconds."""
+    if not (found := _RATE.fullmatch(text.replace(" ", ""))):
+        raise InvalidValue(key, f"{text[:60]!r} is not a rate like 10/s, 100/m or 1000/h")
+    return int(found[1]), _SECONDS[found[2]]
 
 
 def parse_options(annotations: dict[str, Any]) -> Options:

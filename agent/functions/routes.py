@@ -66,6 +66,21 @@ class Routes(Generic[T]):
             node = node._children.setdefault(segment, Routes())
         node._end = (target, names)
 
+    def remove(self, source: str, target: T) -> None:
+        """Unless another target has taken that source since."""
+        self._remove(parse_source(source)[0], target)
+
+    def is_empty(self) -> bool:
+        return not (self._end or self._children)
+
+    def _remove(self, shape: Shape, target: T) -> None:
+        if not shape:
+            self._end = None if self._end and self._end[0] is target else self._end
+        elif child := self._children.get(shape[0]):
+            child._remove(shape[1:], target)
+            if child.is_empty():
+                del self._children[shape[0]]
+
     def match(self, path: bytes) -> Match[T] | None:
         return self._match(path[1:].split(b"/", _MAX_SEGMENTS), ())
 

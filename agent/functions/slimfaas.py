@@ -79,6 +79,9 @@ class SlimFaasSettings(Upstream, frozen=True):
     def trusted(self) -> bool:
         return self.default_trust == "Trusted"
 
+    def subscribes_to(self, event: str) -> bool:
+        return any(subscription.event == event for subscription in self.subscribe_events)
+
 
 def _one_of(*words: str) -> Callable[..., str]:
     def parse(value: Any, *key: str) -> str:

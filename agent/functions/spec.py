@@ -136,7 +136,7 @@ class FunctionSpec:
 
         def launch(spec: FunctionSpec) -> object:
             image = spec.image_version or spec.fn.image
-            options = replace(spec.options, max_replicas=None)
+            options = replace(spec.options, max_replicas=None, rate_limit=None, buffer_requests=None)
             return spec.source, image, options, spec.environment(), spec.app.syslog_url, spec.slimfaas.trusted
 
         return launch(self) == launch(other)

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from agent.dispatch.tracing import handing_over
-from agent.gateway.access import Access
 from agent.gateway.router import Route, shift
 from agent.gateway.targets import Target, Targets
 from agent.http.exchange import Exchange
@@ -18,11 +17,10 @@ from agent.tasks import plain_nursery
 
 class EventRoutes:
     def __init__(
-        self, targets: Targets, access: Access, queue: Queue, spool_folder: Path, elsewhere: Elsewhere | None
+        self, targets: Targets, queue: Queue, spool_folder: Path, elsewhere: Elsewhere | None
     ) -> None:
         self._elsewhere = elsewhere
         self._targets = targets
-        self._access = access
         self._queue = queue
         self._spool_folder = spool_folder
 
@@ -31,7 +29,7 @@ class EventRoutes:
 
     async def publish(self, exchange: Exchange, rest: bytes) -> None:
         targets = self._targets.by_event(exchange, *shift(rest))
-        publisher = self._access.replica_behind(exchange)
+        publisher = targets[0].identity.replica
         # A replica that subscribes to its own event cannot take it while it waits for our answer.
         own = [t for t in targets if publisher and publisher.function_id == t.function.spec.fn.id]
         async with spooled(exchange.body, self._spool_folder) as body:

@@ -1,8 +1,8 @@
-"""/metrics, in Prometheus's format."""
+"""/metrics, in Prometheus's format. A function's lines are written anew only if its figures have changed."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -11,7 +11,7 @@ from agent.dispatch.meter import Durations
 from agent.gateway.access import Access
 from agent.gateway.router import Route, require, segments
 from agent.http.exchange import Exchange
-from agent.http.messages import Response
+from agent.http.messages import Pieces, Response
 from agent.queue.lifecycle import State
 from agent.registry import Registry
 from agent.scaling.decision import Decision
@@ -42,12 +42,18 @@ _MEANINGS = {
     "slimfaas_metrics_scrape_last_success_unixtime": "When a scrape last succeeded.",
     "slimfaas_metrics_scrape_failures_total": "Scrapes that failed, by their reason.",
 }
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 
 class _Point(NamedTuple):
     name: str
-    value: Any  # a number, or a histogram's buckets and sum
+    value: float | Durations
     labels: dict[str, str] = {}  # noqa: RUF012
+
+
+class _Written(NamedTuple):
+    figures: object
+    lines: dict[str, bytes]  # by metric
 
 
 class MetricsRoute:
@@ -59,6 +65,7 @@ class MetricsRoute:
         self._scaler = scaler
         self._sampler = sampler
         self._queue_counts = queue_counts
+        self._written: WeakKeyDictionary[Function, _Written] = WeakKeyDictionary()
         self._one_at_a_time = trio.Lock()
 
     def routes(self) -> dict[str, Route]:
@@ -69,22 +76,45 @@ class MetricsRoute:
         self._access.require_observer(exchange)
         require(exchange, b"GET")
         async with self._one_at_a_time:
-            points: defaultdict[str, list[_Point]] = defaultdict(list)
-            async for function in in_slices(list(self._registry)):
-                points[self._registry.name_of(function)] += self._points(function)
-            tasks = trio.lowlevel.current_statistics().tasks_living
-            body = await trio.to_thread.run_sync(_render, points, tasks)
-        await exchange.respond(
-            Response(200, [(b"Content-Type", b"text/plain; version=0.0.4; charset=utf-8")], body)
+            lines = [self._lines(function) async for function in in_slices(list(self._registry))]
+            pieces = [_family(name, lines) async for name in in_slices(_MEANINGS)]
+            pieces.append(
+                await trio.to_thread.run_sync(_process, trio.lowlevel.current_statistics().tasks_living)
+            )
+        headers = [(b"Content-Type", b"text/plain; version=0.0.4; charset=utf-8")]
+        await exchange.respond(Response(200, headers, Pieces(pieces)))
+
+    def _lines(self, function: Function) -> dict[str, bytes]:
+        name, figures = self._registry.name_of(function), self._figures(function)
+        written = self._written.get(function)
+        if written is None or written.figures != (name, figures):
+            written = self._written[function] = _Written((name, figures), {})
+            for point in self._points(function):
+                written.lines[point.name] = written.lines.get(point.name, b"") + _render(name, point).encode()
+        return written.lines
+
+    def _figures(self, function: Function) -> object:
+        """Whatever changes when one of its points does. The end of a call changes all of the meter's."""
+        meter, pool, fleet = function.meter, function.pool, self._registry.fleet_of(function)
+        scrapes = self._sampler.logs.get(function) if function.spec.slimfaas.scraping else None
+        return (
+            sum(meter.statuses.values()),
+            sum(meter.starts.counts),
+            pool.waiting,
+            [member.busy for member in pool.members],
+            fleet.starting if fleet else 0,
+            dict(self._queue_counts(function.spec.fn.id)),
+            self._scaler.last_decision(function),
+            scrapes and sum(scrapes.durations.counts),
         )
 
     def _points(self, function: Function) -> Iterator[_Point]:
         meter, load, fleet = function.meter, function.pool.statistics(), self._registry.fleet_of(function)
         for status, count in meter.statuses.items():
             yield _Point("slimfn_calls_total", count, {"status": str(status)})
-        yield _histogram(CALLS, meter.calls)
-        yield _histogram("slimfn_call_wait_seconds", meter.waits)
-        yield _histogram("slimfn_replica_start_seconds", meter.starts)
+        yield _Point(CALLS, meter.calls)
+        yield _Point("slimfn_call_wait_seconds", meter.waits)
+        yield _Point("slimfn_replica_start_seconds", meter.starts)
         yield _Point("slimfn_cold_starts_total", meter.cold_calls)
         yield _Point("slimfn_calls_waiting", load.waiting)
         idle = len(load.idle_since)
@@ -103,10 +133,6 @@ class MetricsRoute:
             yield from _decision_points(decision)
         if function.spec.slimfaas.scraping and (scrapes := self._sampler.logs.get(function)):
             yield from _scrape_points(scrapes)
-
-
-def _histogram(name: str, durations: Durations) -> _Point:
-    return _Point(name, (durations.buckets(), durations.total))
 
 
 def _decision_points(decision: Decision) -> Iterator[_Point]:
@@ -128,29 +154,45 @@ def _decision_points(decision: Decision) -> Iterator[_Point]:
 
 
 def _scrape_points(scrapes: ScrapeLog) -> Iterator[_Point]:
-    yield _histogram("slimfaas_metrics_scrape_duration_seconds", scrapes.durations)
+    yield _Point("slimfaas_metrics_scrape_duration_seconds", scrapes.durations)
     yield _Point("slimfaas_metrics_scrape_last_success_unixtime", scrapes.last_success)
     for reason, count in scrapes.failures.items():
         yield _Point("slimfaas_metrics_scrape_failures_total", count, {"reason": reason})
 
 
-def _render(points: dict[str, list[_Point]], tasks: int) -> bytes:
-    """In a thread, as is the import, since both take long with many functions."""
-    from prometheus_client import PROCESS_COLLECTOR, core, generate_latest
+def _family(name: str, functions: list[dict[str, bytes]]) -> bytes:
+    if not (body := b"".join([lines.get(name, b"") for lines in functions])):
+        return b""
+    kind = "counter" if name.endswith("_total") else "histogram" if name.endswith("_seconds") else "gauge"
+    return f"# HELP {name} {_MEANINGS[name]}\n# TYPE {name} {kind}\n".encode() + body
 
-    families: dict[str, Any] = {}
-    for function, own in points.items():
-        for name, value, labels in own:
-            is_histogram = isinstance(value, tuple)
-            if name not in families:
-                plain = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
-                kind = core.HistogramMetricFamily if is_histogram else plain
-                families[name] = kind(name, _MEANINGS[name], labels=["function", *labels])
-            families[name].add_metric([function, *labels.values()], *(value if is_histogram else [value]))
-    families["tasks"] = core.GaugeMetricFamily("slimfn_tasks", "The agent's own tasks.", value=tasks)
+
+def _render(function: str, point: _Point) -> str:
+    """By hand, since prometheus_client writes all functions or none."""
+    name, value, labels = point
+    pairs = sorted({"function": function, **labels}.items())
+    inside = ",".join(f'{label}="{text.translate(_ESCAPES)}"' for label, text in pairs)
+    if not isinstance(value, Durations):
+        return f"{name}{{{inside}}} {_number(value)}\n"
+    buckets = "".join(
+        f'{name}_bucket{{{inside},le="{bound}"}} {count}.0\n' for bound, count in value.buckets()
+    )
+    count = f"{name}_count{{{inside}}} {sum(value.counts)}.0\n"
+    return f"{buckets}{count}{name}_sum{{{inside}}} {_number(value.total)}\n"
+
+
+def _number(value: float) -> str:
+    text = repr(float(value))
+    return {"inf": "+Inf", "-inf": "-Inf", "nan": "NaN"}.get(text, text)
+
+
+def _process(tasks: int) -> bytes:
+    """In a thread, as is the import, which takes long."""
+    from prometheus_client import PROCESS_COLLECTOR, core, generate_latest
 
     class Snapshot:
         def collect(self) -> list[core.Metric]:
-            return [*families.values(), *PROCESS_COLLECTOR.collect()]
+            own = core.GaugeMetricFamily("slimfn_tasks", "The agent's own tasks.", value=tasks)
+            return [own, *PROCESS_COLLECTOR.collect()]
 
     return generate_latest(Snapshot())

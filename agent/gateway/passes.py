@@ -1,7 +1,8 @@
 """The dashboard's credentials, which keep the agent's token out of the browser.
 
 A link carries a code, which is bound to end up in logs and in the browser's history. So it is good
-for one thing only, once: to be traded for a key. A key opens the dashboard's own routes and no others.
+for one thing only, once: to be traded for a key. A key opens the dashboard's own routes and no others,
+as far as the token that asked for the link may.
 """
 
 import hashlib
@@ -9,9 +10,11 @@ import secrets
 import time
 from collections.abc import Callable
 
+from agent.storage.tokens import Token
+
 CODE_LIFETIME = 60 * 60
 KEY_LIFETIME = 24 * 60 * 60
-MOST = 100
+MOST = 100  # for each token
 
 
 class _Secrets:
@@ -20,20 +23,25 @@ class _Secrets:
     def __init__(self, lifetime: float, clock: Callable[[], float]) -> None:
         self._lifetime = lifetime
         self._clock = clock
-        self._expiries: dict[bytes, float] = {}
+        self._issued: dict[bytes, tuple[Token, float]] = {}  # with their expiries
 
-    def issue(self) -> str:
-        secret = secrets.token_hex(16)
-        self._expiries[_digest(secret.encode())] = self._clock() + self._lifetime
-        if len(self._expiries) > MOST:
-            del self._expiries[next(iter(self._expiries))]
+    def issue(self, owner: Token) -> str:
+        secret, now = secrets.token_hex(16), self._clock()
+        self._issued = {digest: each for digest, each in self._issued.items() if now < each[1]}
+        if (
+            len(own := [digest for digest, each in self._issued.items() if each[0].name == owner.name])
+            >= MOST
+        ):
+            del self._issued[own[0]]
+        self._issued[_digest(secret.encode())] = owner, now + self._lifetime
         return secret
 
-    def __contains__(self, secret: bytes) -> bool:
-        return self._clock() < self._expiries.get(_digest(secret), 0)
+    def owner(self, secret: bytes) -> Token | None:
+        owner, expiry = self._issued.get(_digest(secret), (None, 0))
+        return owner if self._clock() < expiry else None
 
     def revoke(self, secret: bytes) -> None:
-        self._expiries.pop(_digest(secret), None)
+        self._issued.pop(_digest(secret), None)
 
 
 class Passes:
@@ -42,16 +50,16 @@ class Passes:
         self.keys = _Secrets(KEY_LIFETIME, clock)
         self.open_key = secrets.token_hex(16)  # under --no-auth, the page itself brings this one
 
-    def link(self, base_url: str) -> str:
+    def link(self, base_url: str, owner: Token) -> str:
         # Not a fragment: pasted into a tab where a function's page has set the address to `/`,
         # that would load nothing, and hand the code to that page.
-        return f"{base_url}/?sign-in={self._codes.issue()}"
+        return f"{base_url}/?sign-in={self._codes.issue(owner)}"
 
     def trade(self, code: bytes) -> str | None:
-        if code not in self._codes:
+        if (owner := self._codes.owner(code)) is None:
             return None
         self._codes.revoke(code)
-        return self.keys.issue()
+        return self.keys.issue(owner)
 
 
 def _digest(secret: bytes) -> bytes:

@@ -7,7 +7,7 @@ from pathlib import Path
 import trio
 
 from agent.cluster.link import GONE, AnswerEnvelope, CallEnvelope
-from agent.dispatch.call import Call, NotDelivered
+from agent.dispatch.call import Call, CallError, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
 from agent.gateway.router import Route, require, segments
@@ -70,7 +70,10 @@ async def _run(function: Function, member: Member, call: Call, exchange: Exchang
         await exchange.respond(Response(200, [envelope.header()], response.body))
 
     deadline = time.time() + seconds
-    lease = None if call.event else await function.pool.acquire(seconds, exchange.gone, member)
+    try:
+        lease = None if call.event else await function.pool.acquire(seconds, exchange.gone, member)
+    except CallError as error:
+        raise NotDelivered(str(error)) from error
     try:
         await member.replica.call(call, respond, deadline)
     finally:

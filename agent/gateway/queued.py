@@ -42,7 +42,7 @@ class QueueRoutes:
         if key is not None and not _KEY.fullmatch(key):
             raise HttpError(400, "an Idempotency-Key is 1 to 255 printable ASCII characters")
         name = self._registry.name_of(target.function)
-        terms = Terms(target.private, key.decode() if key else None)
+        terms = Terms(target.private, key.decode() if key else None, target.identity.key)
         with handing_over(target.function.spec, target.call):
             receipt = await self._queue.accept(target.function.spec, target.call, terms)
         call_id = receipt.id.encode()
@@ -58,7 +58,9 @@ class QueueRoutes:
         name, call_id, outcome = segments(exchange, rest, 3)
         require(exchange, b"POST")
         function = self._registry.by_name(name)
-        if function and await self._find(exchange, name, call_id):
+        if function and (record := await self._find(exchange, name, call_id)):
+            if not await self._queue.has_run(record):
+                raise HttpError(409, "no replica has been given that call yet, so it has no try to end")
             status = 200 if outcome.lower() == "success" else 500
             content_type = [header for header in exchange.headers if header[0].lower() == b"content-type"]
             result = await Result.of(Response(status, content_type, exchange.body), self._max_result)
@@ -102,7 +104,7 @@ class QueueRoutes:
         function = self._registry.by_id(record.function_id)
         if function and function is not self._registry.by_name(name):
             return None
-        if not self._targets.may_follow(exchange, function, record.path, record.private):
+        if not self._targets.may_follow(exchange, function, record):
             raise _no_call(call_id)
         return record
 

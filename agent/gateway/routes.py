@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
+
+import trio
 
 from agent.catalog.catalog import Catalog
 from agent.cluster.service import Cluster
 from agent.dispatch.history import Journal
 from agent.functions.spec import FunctionSpec
 from agent.gateway.access import Access
+from agent.gateway.api.backup import backup_endpoints
 from agent.gateway.api.endpoints import Api
 from agent.gateway.api.fn_objects import fn_endpoints
 from agent.gateway.api.functions import FunctionApi
 from agent.gateway.api.logs import log_endpoints
 from agent.gateway.api.openapi import with_description
 from agent.gateway.api.queue import QueueApi
+from agent.gateway.api.tokens import TokenApi
 from agent.gateway.calls import CallRoutes
 from agent.gateway.cors import with_cors
 from agent.gateway.dashboard.calling import Calling
@@ -27,11 +31,13 @@ from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
 from agent.gateway.peers import PeerRoutes
 from agent.gateway.queued import QueueRoutes
+from agent.gateway.rate_limits import RateLimits
 from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
 from agent.gateway.stream.route import StatusStream
 from agent.gateway.targets import Targets
 from agent.gateway.websocket import worker_routes
+from agent.http.read_ahead import Room
 from agent.logbook import Logbook
 from agent.metrics.samples import SampleStore
 from agent.queue.service import Queue
@@ -39,6 +45,7 @@ from agent.registry import Registry
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import Settings
+from agent.storage.folder import DataFolder
 from agent.storage.uploads import Uploads
 from agent.workers.session import Workers
 
@@ -56,15 +63,17 @@ class Routes:
     samples: SampleStore
     workers: Workers
     logbook: Logbook
-    spool_folder: Path
+    data: DataFolder
+    nursery: trio.Nursery
     cluster: Cluster | None
     uses_containers: Callable[[FunctionSpec], bool]
 
     def public(self) -> Router:
-        status = StatusRoutes(Targets(self.registry, self.access), self.registry).routes()
+        targets = Targets(self.registry, self.access, self._rate_limits)
+        status = StatusRoutes(targets, self.registry).routes()
         journal = Journal()
         stream = StatusStream(self.access, self.registry, journal, self.queue.counts).routes()
-        shared = with_cors(self._calls() | status | stream, self.settings.cors_origins)
+        shared = with_cors(self._calls(targets) | status | stream, self.settings.cors_origins)
         return Router(
             {
                 **shared,
@@ -78,22 +87,29 @@ class Routes:
         )
 
     def for_replicas(self) -> Router:
-        return Router(self._calls())
+        return Router(self._calls(Targets(self.registry, self.access, self._rate_limits, for_replicas=True)))
 
     def for_workers(self) -> Router:
         return Router(worker_routes(self.access, self.workers))
 
     def for_peers(self, secret: str) -> Router:
-        return Router(PeerRoutes(self.registry, secret, self.spool_folder).routes())
+        return Router(PeerRoutes(self.registry, secret, self.data.path).routes())
 
-    def _calls(self) -> dict[str, Route]:
-        targets = Targets(self.registry, self.access)
+    @cached_property
+    def _rate_limits(self) -> RateLimits:
+        return RateLimits()
+
+    @cached_property
+    def _room(self) -> Room:
+        return Room(self.data.path, self.settings.limits.max_spool)
+
+    def _calls(self, targets: Targets) -> dict[str, Route]:
         elsewhere = self.cluster.pass_event_on if self.cluster else None
         queued = QueueRoutes(targets, self.registry, self.queue, self.settings.limits.max_result)
         return {
-            **CallRoutes(targets, queued).routes(),
+            **CallRoutes(targets, queued, self.registry, self._room, self.nursery).routes(),
             **queued.routes(),
-            **EventRoutes(targets, self.access, self.queue, self.spool_folder, elsewhere).routes(),
+            **EventRoutes(targets, self.queue, self.data.path, elsewhere).routes(),
         }
 
     def _dashboard(self, journal: Journal, greeting: Route) -> DashboardRoutes:
@@ -116,5 +132,9 @@ class Routes:
             *QueueApi(self.queue, self.registry).endpoints(),
             *log_endpoints(self.logbook, self.registry),
             *link_endpoints(self.access),
+            *TokenApi(self.access.tokens, self.registry).endpoints(),
+            *backup_endpoints(self.data, self.uploads, on_postgres=self.cluster is not None),
         ]
-        return Api(with_description(endpoints), self.access.require_operator, self.settings.public_url)
+        return Api(
+            with_description(endpoints), self.access, self.access.require_operator, self.settings.public_url
+        )

@@ -43,7 +43,7 @@ class StatusRoutes:
     async def wake_all(self, exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
         require(exchange, b"POST")
-        for function in self._targets.visible(exchange):
+        for function in self._targets.visible(exchange, to_wake=True):
             if not function.spec.virtual:
                 function.pool.touch()
         await exchange.respond(Response(204))
@@ -51,7 +51,7 @@ class StatusRoutes:
     async def wake_one(self, exchange: Exchange, rest: bytes) -> None:
         [name] = segments(exchange, rest, 1)
         require(exchange, b"POST")
-        if (function := self._targets.function(exchange, name)).spec.virtual:
+        if (function := self._targets.function(exchange, name, to_wake=True)).spec.virtual:
             raise HttpError(404, f"{name!r} is served by workers, which cannot be woken")
         function.pool.touch()
         await exchange.respond(Response(204))

@@ -1,16 +1,22 @@
 """/ws, which has a port to itself."""
 
+from functools import partial
+
+import trio
+
 from agent.gateway.access import Access
 from agent.gateway.router import Route, segments
 from agent.http import websocket
 from agent.http.exchange import Exchange
-from agent.workers.session import Workers
+from agent.workers.session import Rights, Workers
 
 
 def worker_routes(access: Access, workers: Workers) -> dict[str, Route]:
     async def connect(exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
-        access.require_worker(exchange)
-        await workers.serve(websocket.accept(exchange, workers.limits))
+        identity = access.require_worker(exchange)
+        token_ends = partial(access.tokens.wait_until_invalid, identity.token) if identity.token else None
+        rights = Rights(identity.may_register, identity.may_hear, token_ends or trio.sleep_forever)
+        await workers.serve(websocket.accept(exchange, workers.limits), rights)
 
     return {"ws": connect}

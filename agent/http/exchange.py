@@ -1,6 +1,7 @@
 """One request that a caller sent, and the means to answer it."""
 
 import functools
+import math
 import re
 import time
 from email.utils import formatdate
@@ -15,6 +16,7 @@ from agent.http.messages import (
     Request,
     Response,
     length_of,
+    normalized,
     watch_caller,
 )
 from agent.settings import Limits
@@ -60,7 +62,12 @@ class Exchange:
     @functools.cached_property
     def proxied(self) -> bool:
         """Whether the peer seems to pass on another's request, so that its address vouches for nothing."""
-        return any(name.lower().startswith(_PROXY_SIGNS) for name, _ in self.headers)
+        return any(normalized(name).startswith(_PROXY_SIGNS) for name, _ in self.headers)
+
+    @functools.cached_property
+    def client_address(self) -> str:
+        """The peer's, unless a trusted proxy has named another."""
+        return self.peer_address
 
     @property
     def peer_address(self) -> str:
@@ -111,11 +118,14 @@ class _RequestBody:
         self._source = source
         self._limits = limits
         self._size = 0
+        self._deadline = math.inf  # it outlasts a read that is cancelled
 
     async def read(self) -> bytes:
         await self._connection.send_continue()
-        with trio.move_on_after(self._limits.client_timeout):
+        self._deadline = min(self._deadline, trio.current_time() + self._limits.client_timeout)
+        with trio.move_on_at(self._deadline):
             piece = await self._source.read()
+            self._deadline = math.inf
             self._size += len(piece)
             if self._size > self._limits.max_body:
                 raise _too_large(self._limits)

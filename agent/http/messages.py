@@ -87,6 +87,18 @@ def length_of(body: Body) -> int | None:
     return len(body) if isinstance(body, bytes) else body.length
 
 
+class Pieces:
+    """A large body that is in memory. Joining it, and framing it whole, would each take a copy."""
+
+    def __init__(self, pieces: list[bytes]) -> None:
+        self.length: int | None = sum(map(len, pieces))
+        self._pieces = filter(None, pieces)
+
+    async def read(self) -> bytes:
+        await trio.lowlevel.checkpoint()
+        return next(self._pieces, b"")
+
+
 class _Declared:
     def __init__(self, source: BodyStream, length: int, fault: Callable[[str], Exception]) -> None:
         self.length: int | None = length
@@ -142,8 +154,13 @@ async def discard(body: Body) -> None:
             pass
 
 
-def without(headers: Headers, *lower_names: bytes) -> Headers:
-    return [header for header in headers if header[0].lower() not in lower_names]
+def normalized(name: bytes) -> bytes:
+    """A header's name as WSGI and CGI read it: they cannot tell an underscore from a hyphen."""
+    return name.lower().replace(b"_", b"-")
+
+
+def without(headers: Headers, *normalized_names: bytes) -> Headers:
+    return [header for header in headers if normalized(header[0]) not in normalized_names]
 
 
 def json_response(value: object, status: int = 200) -> Response:

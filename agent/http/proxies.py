@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from agent.http.exchange import Exchange, checked_host
+from agent.http.messages import normalized
 from agent.http.server import Handler
 from agent.settings import Network
 from fdk.wire import Headers
@@ -41,10 +42,11 @@ def behind(proxies: Sequence[Network], handler: Handler) -> Handler:
                     break
                 if not is_proxy(caller := str(address)):
                     break
-            kept = [header for header in exchange.headers if header[0].lower() not in _REPLACED]
+            kept = [header for header in exchange.headers if _is_kept_from_a_proxy(header[0])]
         else:
-            kept = [header for header in exchange.headers if not _is_a_claim(header[0].lower())]
+            kept = [header for header in exchange.headers if not _is_a_claim(header[0])]
             exchange.proxied = exchange.proxied or len(kept) < len(exchange.headers)
+        exchange.client_address = caller
         exchange.headers = [
             *kept,
             (b"X-Forwarded-For", caller.encode()),
@@ -57,8 +59,13 @@ def behind(proxies: Sequence[Network], handler: Handler) -> Handler:
 
 
 def _is_a_claim(name: bytes) -> bool:
-    name = name.replace(b"_", b"-")  # WSGI cannot tell the two apart
+    name = normalized(name)
     return name.startswith(b"x-forwarded-") or name in (b"forwarded", b"x-real-ip")
+
+
+def _is_kept_from_a_proxy(name: bytes) -> bool:
+    """A proxy writes hyphens. A claim with an underscore is its caller's, which it has passed on."""
+    return name.lower() not in _REPLACED and not (b"_" in name and _is_a_claim(name))
 
 
 def _hops(headers: Headers) -> list[_Hop]:

@@ -6,7 +6,8 @@ from contextlib import ExitStack, asynccontextmanager
 
 import trio
 
-from agent.http.server import Server, listen
+from agent.http.server import Handler, Server, listen
+from agent.settings import Limits
 
 
 class SideDoors:
@@ -27,10 +28,10 @@ class SideDoors:
                 self._opened.send_nowait(listeners)  # no more than the machine has addresses
         return self._urls[address]
 
-    async def serve(self, server: Server) -> None:
+    async def serve(self, handler: Handler, limits: Limits) -> None:
         async with trio.open_nursery() as nursery:
             async for listeners in self._to_serve:
-                nursery.start_soon(server.run, listeners)
+                nursery.start_soon(Server(handler, limits).run, listeners)
 
 
 @asynccontextmanager

@@ -17,7 +17,9 @@ from agent.kubernetes.objects import StatefulSet, Workload
 TRUST = "SlimFaas/DefaultTrust"
 
 _SCRAPE = "prometheus.io/scrape"
-_OUR_KEYS = tuple(options.PREFIX + name for name in ("max_replicas", "port", "concurrency"))
+_OUR_KEYS = tuple(
+    options.PREFIX + name for name in ("max_replicas", "port", "concurrency", "rate_limit", "buffer_requests")
+)
 # To leave these out would open what their author meant to close.
 _CLOSED = {
     "SlimFaas/DefaultVisibility": "Private",

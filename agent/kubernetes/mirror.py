@@ -1,6 +1,7 @@
 """A copy of all objects of one kind, kept current: list them, then watch from that version on."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Generic, NoReturn, TypeVar
 
@@ -73,7 +74,7 @@ class Mirror(Generic[R]):
 
     async def follow(self) -> NoReturn:
         while True:
-            began = trio.current_time()
+            began = time.monotonic()
             try:
                 if not self._version:
                     await self.load()
@@ -84,7 +85,7 @@ class Mirror(Generic[R]):
                 # 410: the server has forgotten our version. 504: it has not got that far, as after a restore.
                 if status in (410, 504) or isinstance(error, msgspec.DecodeError):
                     self._version = ""
-                if self.heard_at >= began and trio.current_time() > began + _STEADY_AFTER:
+                if self.heard_at >= began and time.monotonic() > began + _STEADY_AFTER:
                     self._failures = 0  # some proxies drop every quiet connection
                 if status != 410:
                     self._failures += 1
@@ -95,7 +96,7 @@ class Mirror(Generic[R]):
             await trio.sleep(min(_LEAST_PAUSE + backoff(self._failures), _LONGEST_PAUSE))
 
     def _on_open(self) -> None:
-        self.heard_at = trio.current_time()
+        self.heard_at = time.monotonic()
 
     def _on_line(self, line: bytes) -> None:
         event = msgspec.json.decode(line, type=_Event)
@@ -119,4 +120,4 @@ class Mirror(Generic[R]):
     def _heard(self) -> None:
         if self._failures >= 2:
             log.info("%s are followed again", self._kind.plural)
-        self.heard_at, self._failures = trio.current_time(), 0
+        self.heard_at, self._failures = time.monotonic(), 0

@@ -1,6 +1,6 @@
 """The cluster as the rest of the agent sees it: more functions to offer, and a supply for each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import NoReturn
 
 import trio
@@ -8,6 +8,7 @@ import trio
 from agent.dispatch.function import Function
 from agent.dispatch.supply import Supply
 from agent.errors import UserError
+from agent.functions.model import DEFAULT_APP, fn_id
 from agent.functions.spec import FunctionSpec
 from agent.insiders import Insiders
 from agent.kubernetes.api import Api, ApiError
@@ -18,10 +19,9 @@ from agent.kubernetes.objects import Deployment, Key, Workload
 from agent.kubernetes.supply import PodSupply, Surroundings, workload_key
 from agent.kubernetes.view import View
 from agent.log import about, log
+from agent.registry import Offer
 from agent.settings import Settings
 from agent.tasks import Alarm
-
-Offer = Callable[[list[FunctionSpec]], None]
 
 _SWEEP_INTERVAL = 1
 
@@ -32,11 +32,11 @@ class KubernetesRuntime:
         self.can_scale = around.api.is_within_reach
         self._around = around
         self._local = local
-        self._offer: Offer = lambda specs: None
-        self._catalog: list[FunctionSpec] | None = None
-        self._found: dict[Key, tuple[object, FunctionSpec]] = {}  # each with what it was made from
-        self._places: dict[str, Key | None] = {}  # by function id; None is this machine
-        self._hidden: set[Key] = set()
+        self._offer: Offer = lambda specs, withdrawn: None
+        self._catalog: dict[str, FunctionSpec] | None = None  # this and the rest are by function id
+        self._found: dict[str, dict[Key, tuple[object, FunctionSpec]]] = {}  # each with what it was made from
+        self._places: dict[str, Key | None] = {}  # None is this machine
+        self._unpublished: dict[str, None] = {}
         self._alarm = Alarm()
         around.view.on_workload = self._on_workload
 
@@ -51,8 +51,13 @@ class KubernetesRuntime:
     def offering_to(self, offer: Offer) -> Offer:
         """Returns what takes the catalog's functions. `offer` gets those and the cluster's."""
 
-        def take(specs: list[FunctionSpec]) -> None:
-            self._catalog = specs
+        def take(specs: Iterable[FunctionSpec], withdrawn: Collection[str]) -> None:
+            catalog = self._catalog = self._catalog or {}
+            for function_id in withdrawn:
+                catalog.pop(function_id, None)
+            catalog |= (given := {spec.fn.id: spec for spec in specs})
+            # After the workloads, so that no deploy in another app takes a workload's plain name.
+            self._unpublished |= dict.fromkeys([*withdrawn, *given])
             self._publish()
 
         self._offer = offer
@@ -94,40 +99,42 @@ class KubernetesRuntime:
         ]
 
     def _on_workload(self, key: Key) -> None:
-        workload = self._around.view.workloads.get(key)
+        workload, function_id = self._around.view.workloads.get(key), fn_id(DEFAULT_APP, key.name)
+        found = self._found.get(function_id, {})
         if workload is None or OWNER in workload.metadata.labels or not (given := annotations_of(workload)):
-            if self._found.pop(key, None):
-                self._alarm.ring()
-            return
-        origin = given, [container.image for container in workload.spec.template.spec.containers]
-        if key not in self._found or self._found[key][0] != origin:
+            if not found.pop(key, None):
+                return
+            if not found:
+                del self._found[function_id]
+        else:
+            origin = given, [container.image for container in workload.spec.template.spec.containers]
+            if key in found and found[key][0] == origin:
+                return
             spec, warnings = describe(workload)
             for warning in warnings:
                 log.warning("%s", warning, extra=about(spec.label))
-            self._found[key] = origin, spec
-            self._alarm.ring()
+            self._found[function_id] = found | {key: (origin, spec)}
+        self._unpublished[function_id] = None
+        self._alarm.ring()
 
     def _publish(self) -> None:
         if self._catalog is None:
             return
-        taken, specs, hidden = {spec.fn.id for spec in self._catalog}, [], set()
-        for key, (_, spec) in sorted(self._found.items()):
-            if spec.fn.id in taken:
-                hidden.add(key)
-            else:
-                taken.add(spec.fn.id)
+        specs, withdrawn = [], []
+        for function_id in self._unpublished:
+            spec = self._catalog.get(function_id)
+            for key, (_, found) in sorted(self._found.get(function_id, {}).items()):
+                if spec:
+                    log.warning("the %s %s is not offered, since another function has its name", *key)
+                spec = spec or found
+            place = workload_key(spec) if spec and not spec.source else None
+            if self._places.pop(function_id, place) != place or not spec:  # a new place needs another supply
+                withdrawn.append(function_id)
+            if spec:
+                self._places[function_id] = place
                 specs.append(spec)
-        for key in hidden - self._hidden:
-            log.warning("the %s %s is not offered, since another function has its name", *key)
-        specs += self._catalog  # after, so that no deploy in another app takes a workload's plain name
-        places = {spec.fn.id: None if spec.source else workload_key(spec) for spec in specs}
-        staying = [
-            spec for spec in specs if self._places.get(spec.fn.id, places[spec.fn.id]) == places[spec.fn.id]
-        ]
-        self._places, self._hidden = places, hidden
-        if len(staying) < len(specs):  # a function that moves needs another supply
-            self._offer(staying)
-        self._offer(specs)
+        self._unpublished = {}
+        self._offer(specs, withdrawn)
 
 
 async def open_kubernetes(

@@ -1,5 +1,6 @@
 """The namespace as last seen: workloads, the pods of each, and who wants to hear of a change."""
 
+import time
 from collections.abc import Callable
 
 import trio
@@ -36,7 +37,7 @@ class View:
         return self._pods.get(key, {})
 
     def is_stale(self) -> bool:
-        return trio.current_time() > self._pod_mirror.heard_at + _STALE_AFTER
+        return time.monotonic() > self._pod_mirror.heard_at + _STALE_AFTER
 
     def _workload_changed(self, old: Workload | None, new: Workload | None) -> None:
         workload = new or old

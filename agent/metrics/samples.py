@@ -79,9 +79,13 @@ class SampleStore:
 
     def require(self, job: str, names: Iterable[str]) -> None:
         """Keep what this function's triggers read, in place of what they read before."""
-        self._trigger_names[job] = frozenset(names)
-        self._requested = None
-        self.on_request()
+        wanted, before = frozenset(names), self._trigger_names.pop(job, frozenset())
+        if wanted:
+            self._trigger_names[job] = wanted
+        if before - wanted or (wanted and wanted - self.requested):
+            self._requested = None
+        if wanted:
+            self.on_request()
 
     def request(self, names: Iterable[str], until: float = math.inf) -> None:
         """Keep what a debug query reads until then, unless enough other names push it out before."""
@@ -132,8 +136,7 @@ class SampleStore:
 
     def forget(self, job: str) -> None:
         """A function was removed."""
-        self._trigger_names.pop(job, None)
-        self._requested = None
+        self.require(job, ())
         for pod, target in self._targets.get(job, {}).items():
             self._remove(job, pod, list(target))
         self._targets.pop(job, None)

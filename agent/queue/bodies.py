@@ -10,8 +10,11 @@ _PIECES_PER_DELETION = 16  # a large body goes in steps, as each holds up all ot
 
 
 async def write_piece(database: Database, call_id: str, position: int, data: bytes, *, durable: bool) -> None:
-    sql = "INSERT INTO pieces VALUES (?, ?, ?)"
-    await database.transact(lambda t: t.execute(sql, [call_id, position, data]), durable=durable)
+    def write(transaction: Transaction) -> None:
+        transaction.require_room(len(data))
+        transaction.execute("INSERT INTO pieces VALUES (?, ?, ?)", [call_id, position, data])
+
+    await database.transact(write, durable=durable)
 
 
 async def delete_pieces(database: Database, call_id: str) -> None:
@@ -31,7 +34,11 @@ async def delete_pieces(database: Database, call_id: str) -> None:
 
 async def find_orphans(database: Database) -> list[str]:
     """The ids of bodies that a crash left without a request."""
-    sql = "SELECT id FROM pieces WHERE position = 0 AND id NOT IN (SELECT id FROM requests)"
+    sql = (
+        "SELECT id FROM pieces WHERE position = 0 AND id NOT IN (SELECT id FROM requests)"
+        " AND NOT EXISTS (SELECT 1 FROM calls WHERE calls.id = pieces.id AND state <> 'succeeded')"
+        " AND NOT EXISTS (SELECT 1 FROM damaged_calls WHERE damaged_calls.id = pieces.id)"
+    )
     return [call_id for (call_id,) in await database.transact(lambda t: t.execute(sql), durable=False)]
 
 
@@ -48,7 +55,7 @@ class StoredBody:
             return b""
         sql, place = "SELECT data FROM pieces WHERE id = ? AND position = ?", (self._call_id, self._position)
         if not (rows := await self._database.transact(lambda t: t.execute(sql, place), durable=False)):
-            raise HttpError(410, "the call was settled while its body was being read")
+            raise HttpError(410, "a part of the call's body is no longer stored")
         piece = bytes(rows[0][0])
         self._position += 1
         self._left -= len(piece)

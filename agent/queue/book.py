@@ -4,7 +4,7 @@ Changes are gathered and written with one statement for each table. Every statem
 interpreter's lock to the event loop and has to win it back, which costs more than the rows do.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -12,12 +12,15 @@ import msgspec
 from msgspec.structs import replace
 
 from agent.queue.lifecycle import Record, State
+from agent.queue.payloads import StoredRequest
+from agent.queue.rows import COLUMNS, MISFILED, record_in, request_in
+from agent.storage.damage import UNREADABLE, Damage
 from agent.storage.database import Row, Transaction
 
 T = TypeVar("T")
 
 _PARAMETERS = 900  # older SQLite takes fewer than 1,000 in a statement
-_decode = msgspec.json.Decoder(Record).decode
+_SELECT = f"SELECT {COLUMNS} FROM calls WHERE"
 
 
 @dataclass(slots=True)
@@ -36,38 +39,48 @@ class Book:
         self._only_looks = only_looks
         self.transaction = transaction
         self.moves: dict[str, Move] = {}
+        self.set_aside: list[tuple[Damage, Row]] = []  # each with its function id, state and size
 
     # Reading sees the tables as they were before this book's changes. Unless the book only looks,
     # the records that it reads are its own until the commit, and a line leaves out another agent's.
+    # A call that cannot be read is set aside at once, and seems not to be there.
 
     def find(self, ids: Sequence[str]) -> dict[str, Record]:
-        rows = self._among(
-            "SELECT document FROM calls WHERE id IN", ids, self._locking("ORDER BY id FOR UPDATE")
-        )
-        return {record.id: record for record in _records(rows)}
+        rows = self._among(f"{_SELECT} id IN", ids, self._locking("ORDER BY id FOR UPDATE"))
+        return {record.id: record for record in self._readable(rows)}
 
     def by_key(self, function_id: str, key: str) -> Record | None:
-        sql = "SELECT document FROM calls WHERE function_id = ? AND key = ?"
-        return next(iter(_records(self.transaction.execute(sql, [function_id, key]))), None)
+        return next(iter(self._records("function_id = ? AND key = ?", function_id, key)), None)
 
     def line(
         self, function_id: str, state: State, most: int, after: float = -1, until: float = 1e18
     ) -> list[Record]:
         """The earliest due first."""
-        sql = (
-            "SELECT document FROM calls WHERE state = ? AND function_id = ? AND due > ? AND due <= ?"
+        condition = (
+            "state = ? AND function_id = ? AND due > ? AND due <= ?"
             f" ORDER BY due LIMIT ? {self._locking('FOR UPDATE SKIP LOCKED')}"
         )
-        return _records(self.transaction.execute(sql, [state.value, function_id, after, until, most]))
+        return self._records(condition, state.value, function_id, after, until, most)
 
     def oldest_successes(self, most: int) -> list[Record]:
-        sql = (
-            "SELECT document FROM calls WHERE state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED"
-        )
-        return _records(self.transaction.execute(sql, [most]))
+        return self._records("state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED", most)
 
-    def requests(self, ids: Sequence[str]) -> dict[str, bytes]:
-        return dict(self._among("SELECT id, data FROM requests WHERE id IN", ids))
+    def set_misfiled_aside(self) -> None:
+        self._readable(self.transaction.execute(f"{_SELECT} {MISFILED}"))
+
+    def requests(self, records: Sequence[Record]) -> dict[str, StoredRequest]:
+        """Call it before these records are changed."""
+        ids = [record.id for record in records if record.state is not State.SUCCEEDED]
+        stored: dict[str, bytes] = dict(self._among("SELECT id, data FROM requests WHERE id IN", ids))
+        requests = {}
+        for call_id in ids:
+            try:
+                requests[call_id] = request_in(stored.get(call_id))
+            except UNREADABLE as error:
+                # In a look, the call may have succeeded since its record was read.
+                if call_id in stored or not self._only_looks:
+                    self._move_aside(call_id, error)
+        return requests
 
     def result(self, call_id: str) -> bytes | None:
         rows = self.transaction.execute("SELECT data FROM results WHERE id = ?", [call_id])
@@ -110,6 +123,34 @@ class Book:
             " size = excluded.size, document = excluded.document",
         )
 
+    def _records(self, condition: str, *parameters: object) -> list[Record]:
+        while True:  # those behind a damaged one take its place
+            known = len(self.set_aside)
+            records = self._readable(self.transaction.execute(f"{_SELECT} {condition}", parameters))
+            if len(self.set_aside) == known:
+                return records
+
+    def _readable(self, rows: list[Row]) -> list[Record]:
+        records = []
+        for row in rows:
+            try:
+                records.append(record_in(row))
+            except UNREADABLE as error:
+                self._move_aside(row[0], error)
+        return records
+
+    def _move_aside(self, call_id: object, error: Exception) -> None:
+        """Its request, body and result stay where they are."""
+        damage, execute = Damage.of("calls", call_id, error), self.transaction.execute
+        if isinstance(call_id, str) and not call_id.isascii():
+            return  # no query can name it
+        if execute("SELECT 1 FROM calls WHERE id = ? FOR UPDATE", [call_id]):
+            [row] = execute("SELECT function_id, state, size FROM calls WHERE id = ?", [call_id])
+            copy = "INSERT INTO damaged_calls SELECT *, CAST(? AS TEXT) FROM calls WHERE id = ?"
+            execute(copy, [damage.problem, call_id])
+            execute("DELETE FROM calls WHERE id = ?", [call_id])
+            self.set_aside.append((damage, row))
+
     def _locking(self, clause: str) -> str:
         return "" if self._only_looks else clause
 
@@ -125,10 +166,6 @@ class Book:
             marks = ",".join([_marks(len(part[0]))] * len(part))
             values = [value for row in part for value in row]
             self.transaction.execute(f"INSERT INTO {table} VALUES {marks} {ending}", values)
-
-
-def _records(rows: Iterable[Row]) -> list[Record]:
-    return [_decode(document) for (document,) in rows]
 
 
 def _row(record: Record) -> Row:

@@ -4,10 +4,11 @@ The commit that stores a call also moves its trigger's mark past that occurrence
 lose one or make two.
 """
 
+import heapq
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NoReturn
 
@@ -23,25 +24,27 @@ from agent.queue.intake import Terms
 from agent.queue.ledger import Ledger
 from agent.queue.service import Queue
 from agent.storage.database import StorageUnavailable, Transaction
-from agent.tasks import Alarm
+from agent.tasks import Alarm, plain_nursery
 
 _AFTER_TROUBLE = 5
-_LONGEST_SLEEP = 30  # the wall clock can jump, as when a laptop wakes
+_LONGEST_SLEEP = 10  # the wall clock can jump, as when a laptop wakes
+_FAR_AHEAD = 60 * 60  # up to this, a clock that is set back is waited for, so that nothing runs twice
+_AT_A_TIME = 128  # so many share a commit
 
 
-@dataclass(eq=False)
+@dataclass(order=True)
 class _Timetable:
+    due: float
     trigger_id: str
     source: str
-    function: Function
-    last: int | None = None  # the mark, once it has been read
-    due: float = -math.inf
+    function: Function = field(compare=False)
+    last: int | None = field(default=None, compare=False)  # the mark, once it has been read
+    ended: bool = field(default=False, compare=False)
 
 
 def next_to_run(cron: Cron, last: int, now: float, catch_up: float) -> float:
     """Of the occurrences that were missed, those in the last `catch_up` seconds run, or else the latest."""
-    latest = cron.latest(now)
-    if latest is not None and last < latest <= now - catch_up:
+    if last < now - catch_up and (latest := cron.latest(now)) is not None and last < latest <= now - catch_up:
         return latest
     return next(cron.after(max(last, now - catch_up)), math.inf)
 
@@ -51,18 +54,32 @@ class CronTriggers:
         self._queue = queue
         self._ledger = ledger
         self._catch_up = catch_up
-        self._timetables: dict[tuple[str, str], _Timetable] = {}
+        self._timetables: dict[str, dict[str, _Timetable]] = {}  # by function id and trigger id
+        self._heap: list[_Timetable] = []
+        self._ended = 0  # how many have left since the heap was last cleared of them
         self._deleted: list[str] = []  # triggers whose marks must go, lest one return and catch up
+        self._latest = -math.inf  # that the clock has shown
         self._alarm = Alarm()
 
-    def offer(self, functions: Iterable[Function]) -> None:
-        known, self._timetables = self._timetables, {}
-        for function in functions:
+    def follow(self, changed: Iterable[Function], removed: Iterable[Function]) -> None:
+        known: dict[str, _Timetable] = {}
+        for function in (*removed, *changed):
+            known |= self._timetables.pop(function.spec.fn.id, {})
+        kept = set()
+        for function in changed:
             for trigger in function.spec.triggers_of("cron"):
-                key = trigger.id, trigger.source
-                self._timetables[key] = known.get(key) or _Timetable(*key, function)
-                self._timetables[key].function = function
-        self._deleted += {key[0] for key in known} - {key[0] for key in self._timetables}
+                timetable = known.get(trigger.id)
+                if timetable and timetable.source == trigger.source:
+                    known.pop(trigger.id).function = function
+                else:
+                    timetable = _Timetable(-math.inf, trigger.id, trigger.source, function)
+                    heapq.heappush(self._heap, timetable)
+                self._timetables.setdefault(function.spec.fn.id, {})[trigger.id] = timetable
+                kept.add(trigger.id)
+        for timetable in known.values():
+            timetable.ended = True
+        self._ended += len(known)
+        self._deleted += known.keys() - kept
         self._alarm.ring()
 
     async def run(self) -> NoReturn:
@@ -70,37 +87,58 @@ class CronTriggers:
             while self._deleted:
                 with suppress(StorageUnavailable):
                     await self._ledger.database.transact(partial(_delete_mark, self._deleted.pop()))
-            for key, timetable in list(self._timetables.items()):
-                if timetable.due <= self._ledger.clock() and key in self._timetables:
-                    try:
-                        await self._advance(timetable)
-                    except (HttpError, StorageUnavailable) as error:
-                        log.error(
-                            "a cron call must wait: %s", error, extra=about(timetable.function.spec.label)
-                        )
-                        timetable.due = self._ledger.clock() + _AFTER_TROUBLE
-            if self._timetables:
-                pause = min(timetable.due for timetable in self._timetables.values()) - self._ledger.clock()
+            self._tidy(now := self._ledger.wall_clock())
+            async with plain_nursery() as nursery:
+                for _ in range(_AT_A_TIME):
+                    if self._heap and self._heap[0].due <= now:
+                        nursery.start_soon(self._take_turn, heapq.heappop(self._heap))
+            if self._heap:
+                pause = self._heap[0].due - self._ledger.wall_clock()
                 self._alarm.ring_by(trio.current_time() + min(pause, _LONGEST_SLEEP))
             await self._alarm.wait()
 
+    def _tidy(self, now: float) -> None:
+        set_back = now < self._latest - _FAR_AHEAD
+        self._latest = now if set_back else max(now, self._latest)
+        if set_back or self._ended > len(self._heap) / 2:
+            self._heap, self._ended = [timetable for timetable in self._heap if not timetable.ended], 0
+            for timetable in self._heap if set_back else ():
+                timetable.due, timetable.last = -math.inf, None
+            heapq.heapify(self._heap)
+
+    async def _take_turn(self, timetable: _Timetable) -> None:
+        if timetable.ended:
+            return
+        try:
+            await self._advance(timetable)
+        except (HttpError, StorageUnavailable) as error:
+            log.error("a cron call must wait: %s", error, extra=about(timetable.function.spec.label))
+            timetable.due = self._ledger.wall_clock() + _AFTER_TROUBLE
+        heapq.heappush(self._heap, timetable)
+
     async def _advance(self, timetable: _Timetable) -> None:
-        cron, now = parse_cron(timetable.source), self._ledger.clock()
+        cron, now, spec = parse_cron(timetable.source), self._ledger.wall_clock(), timetable.function.spec
+        self._latest = max(now, self._latest)
         if timetable.last is None:
-            timetable.last = await self._ledger.database.transact(partial(_read_mark, timetable, int(now)))
+            read = partial(_read_mark, timetable, int(now))
+            timetable.last, was_reset = await self._ledger.database.transact(read)
+            if was_reset:
+                problem = (
+                    "the last run of the cron trigger %r is on record as in the future, so it starts anew"
+                )
+                log.warning(problem, timetable.source, extra=about(spec.label))
         timetable.due = next_to_run(cron, timetable.last, now, self._catch_up)
         if timetable.due <= now:
-            spec, moment = timetable.function.spec, int(timetable.due)
-            url = f"http://localhost/function/{spec.qualified_name}".encode()
+            moment, url = int(timetable.due), f"http://localhost/function/{spec.qualified_name}".encode()
             call = Call(b"POST", url, b"/", b"", [], b"", occurrence=moment)
             private = is_private(call.path, spec.slimfaas.paths_start_with_visibility, spec.slimfaas.private)
             terms = Terms(private, condition=partial(_move_mark, timetable, moment))
             await self._queue.accept(spec, call, terms)
-            timetable.last = moment
+            timetable.last, timetable.due = moment, next_to_run(cron, moment, now, self._catch_up)
 
 
-def _read_mark(timetable: _Timetable, now: int, transaction: Transaction) -> int:
-    """A trigger that is new, or has a new schedule, starts from now."""
+def _read_mark(timetable: _Timetable, now: int, transaction: Transaction) -> tuple[int, bool]:
+    """A trigger that is new, or has a new schedule, starts from now. So does one whose mark is wrong."""
     transaction.execute(
         "INSERT INTO occurrences VALUES (?, ?, ?) ON CONFLICT (trigger_id) DO UPDATE"
         " SET source = excluded.source, last = excluded.last WHERE occurrences.source <> excluded.source",
@@ -109,7 +147,10 @@ def _read_mark(timetable: _Timetable, now: int, transaction: Transaction) -> int
     [(last,)] = transaction.execute(
         "SELECT last FROM occurrences WHERE trigger_id = ?", [timetable.trigger_id]
     )
-    return int(last)
+    if isinstance(last, int) and last <= now + _FAR_AHEAD:
+        return last, False
+    transaction.execute("UPDATE occurrences SET last = ? WHERE trigger_id = ?", [now, timetable.trigger_id])
+    return now, True
 
 
 def _delete_mark(trigger_id: str, transaction: Transaction) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from agent.dispatch.call import Attempt
+from agent.dispatch.call import Attempt, Interrupted, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.functions.slimfaas import Retries
@@ -22,6 +22,8 @@ from agent.storage.database import StorageUnavailable
 
 Step = Callable[[Record], Record]
 
+_HINDERED = 5  # how long we keep a call that we cannot start a replica for, if other agents might
+
 
 def retries_of(spec: FunctionSpec, record: Record) -> Retries:
     configuration = spec.slimfaas.configuration
@@ -35,6 +37,8 @@ class Flight:
         self.recalled = self.deferred = False
         self.share = Share(function.spec.slimfaas.number_parallel_request_per_pod)
         self.result: Result | None = None
+        self.platform_fault = ""  # why the try did not count
+        self._claimed_at = trio.current_time()
         self._function = function
         self._ledger = ledger
         self._max_result = max_result
@@ -51,24 +55,30 @@ class Flight:
         return max(self._clocks.wait, self._clocks.run)
 
     def gone(self) -> bool:
-        return self.recalled or self.settled.is_set()
+        return self.recalled or self.settled.is_set() or self._is_hindered()
 
     async def respond(self, response: Response) -> None:
         self.result = await Result.of(response, self._max_result)
 
-    async def fly(self, stored: bytes) -> Step:
+    async def fly(self, request: StoredRequest) -> Step:
         """Make the try, and return the step that its outcome calls for."""
-        record, message = self.record, ""
+        record, message, spec = self.record, "", self._function.spec
+        # The name may have passed to workers whose token does not let them hear this event.
+        if spec.virtual and record.event and not spec.slimfaas.subscribes_to(record.event):
+            problem = "the workers no longer subscribe to this event"
+            return partial(lifecycle.bury, now=self._ledger.clock(), problem=problem)
         try:
-            await self._call(StoredRequest.decode(stored))
+            await self._call(request)
             assert self.result
             status = self.result.status
         except HttpError as error:
-            if isinstance(error, ClientGone) or (self.recalled and not self.started):
-                return partial(lifecycle.give_back, turn=record.turn)
+            if isinstance(error, ClientGone):
+                return self._give_back(self._function.pool.hindrance if self._is_hindered() else "")
+            if isinstance(error, NotDelivered | Interrupted) or not self.started:
+                return self._give_back(str(error))
             status, message = error.status, str(error)
         except StorageUnavailable as error:
-            status, message = 503, str(error)
+            return self._give_back(str(error))
         except Exception:  # one call's fault must not stop the queue
             log.exception("internal error in a queued call", extra=about(record.function, record.id))
             status, message = 500, "internal error; see the agent's log"
@@ -80,6 +90,15 @@ class Flight:
             return partial(lifecycle.defer, turn=record.turn, started_at=started_at, seconds=self.patience)
         ended = Try(started_at, now, status, message)
         return partial(lifecycle.end_try, turn=record.turn, ended=ended, retries=self._retries)
+
+    def _give_back(self, fault: str) -> Step:
+        self.platform_fault = fault
+        return partial(lifecycle.give_back, turn=self.record.turn, problem=fault)
+
+    def _is_hindered(self) -> bool:
+        pool = self._function.pool
+        stuck = self._ledger.lease and pool.hindrance and not (self.started or pool.members)
+        return bool(stuck) and trio.current_time() > self._claimed_at + _HINDERED
 
     async def _call(self, request: StoredRequest) -> None:
         record = self.record

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from agent.ids import new_uuid
 from agent.queue import lifecycle
 from agent.queue.bodies import write_piece
 from agent.queue.book import Book
+from agent.queue.idempotency import fingerprint_of, require_repeat, sender_of, with_sender
 from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import Record, State, Try
 from agent.queue.payloads import StoredRequest
@@ -25,12 +27,15 @@ from agent.tasks import Batches
 _INLINE = 32 * KIB
 _PIECE = 256 * KIB
 _CALLS_PER_COMMIT = 128
+_SHARE = 3 / 4  # of the room that other functions leave, so that some is always left for them
+_CLOCK_SLACK = 60
 
 
 @dataclass(frozen=True, slots=True)
 class Terms:
     private: bool = False  # only insiders may ask after it
     key: str | None = None
+    identity: str = ""  # who the agent knows the caller to be, which a repeat must match
     failed: Sequence[Try] = ()  # the tries that an event has had already
     # Run in the commit that stores the call, which is left out unless this returns True.
     condition: Callable[[Transaction], bool] | None = None
@@ -52,7 +57,9 @@ class _Entry:
 @dataclass(slots=True)
 class _Upload:
     id: str
+    function_id: str
     fingerprint: "hashlib._Hash | None"
+    sender: str
     reserved: int = 0
     size: int = 0
     pieces: int = 0
@@ -64,38 +71,52 @@ class Intake:
         self._max_size = max_size
         self._discard_body = discard_body
         self._batches = Batches(self._commit, _CALLS_PER_COMMIT)
-        self._reserved = 0
+        self._reserved: Counter[str] = Counter()  # by function id
+        self._all_reserved = 0
         self._last_place = 0.0
 
     async def accept(self, spec: FunctionSpec, call: Call, terms: Terms) -> Receipt:
         """Raises `StorageUnavailable` or an `HttpError`, unless the call is on disk."""
-        upload, stored = _Upload(new_uuid(), _fingerprint(call) if terms.key else None), None
+        upload, stored = _Upload(new_uuid(), spec.fn.id, None, ""), None
+        if terms.key:
+            upload.fingerprint, upload.sender = fingerprint_of(call), sender_of(call.headers, terms.identity)
         try:
             # A repeat is answered even if the queue is full, and its body is not stored.
             if (key := terms.key) and (first := await self._ledger.look(partial(_by_key, spec, key))):
                 await self._receive(call.body, upload, keep=False)
                 return _repeat(first, upload)
-            self._reserve(upload, length_of(call.body) or 0)
+            self._require_room(spec.fn.id, length_of(call.body) or 0)  # only what has arrived is reserved
             entry = self._entry(spec, call, terms, upload, await self._receive(call.body, upload, keep=True))
             self._reserve(upload, entry.record.size)
             stored = await self._batches.submit(entry)
             return Receipt(upload.id, False) if stored.id == upload.id else _repeat(stored, upload)
         finally:
-            self._reserved -= upload.reserved
+            self._set_reserved(upload, 0)
             if upload.pieces and (stored is None or stored.id != upload.id):
                 self._discard_body(upload.id)
 
     def _reserve(self, upload: _Upload, size: int) -> None:
-        if (more := size - upload.reserved) <= 0:
-            return
-        sizes = self._ledger.sizes
-        if sizes.total() - sizes[State.SUCCEEDED] + self._reserved + more > self._max_size:
-            message = f"the queue has no room: it may hold {self._max_size} bytes (--max-queue)"
-            if sizes[State.DEAD]:
-                message += f", and dead letters take {sizes[State.DEAD]}. `slimfn queue purge` removes them."
-            raise HttpError(429, message, [(b"Retry-After", b"5")])
-        self._reserved += more
+        if size > upload.reserved:
+            self._require_room(upload.function_id, size - upload.reserved)
+            self._set_reserved(upload, size)
+
+    def _set_reserved(self, upload: _Upload, size: int) -> None:
+        self._all_reserved += size - upload.reserved
+        self._reserved[upload.function_id] += size - upload.reserved
         upload.reserved = size
+        if not self._reserved[upload.function_id]:
+            del self._reserved[upload.function_id]
+
+    def _require_room(self, function_id: str, size: int) -> None:
+        everyones, its = self._ledger.sizes, self._ledger.sizes_of[function_id]
+        own = its.total() - its[State.SUCCEEDED] + self._reserved[function_id]
+        others = everyones.total() - everyones[State.SUCCEEDED] + self._all_reserved - own
+        if own + size > (share := max(0, int((self._max_size - others) * _SHARE))):
+            message = f"the queue has no room: this function may use {share} of its {self._max_size} bytes"
+            message += " (--max-queue)"
+            if dead := everyones[State.DEAD]:
+                message += f", and dead letters take {dead}. `slimfn queue purge` removes them."
+            raise HttpError(429, message, [(b"Retry-After", b"5")])
 
     async def _receive(self, body: Body, upload: _Upload, *, keep: bool) -> bytes:
         """Returns a small body. A large one goes into pieces."""
@@ -119,9 +140,18 @@ class Intake:
 
     def _entry(self, spec: FunctionSpec, call: Call, terms: Terms, upload: _Upload, body: bytes) -> _Entry:
         request = StoredRequest(
-            call.url, call.query, call.headers, upload.size, body, call.direct, call.occurrence
+            call.url,
+            call.query,
+            call.headers,
+            upload.size,
+            body,
+            call.direct,
+            call.occurrence,
+            call.token_name,
         ).encode()
-        now = self._last_place = max(self._ledger.clock(), math.nextafter(self._last_place, math.inf))
+        if (now := self._ledger.clock()) <= self._last_place < now + _CLOCK_SLACK:
+            now = math.nextafter(self._last_place, math.inf)
+        self._last_place = now
         record = Record(
             id=upload.id,
             function_id=spec.fn.id,
@@ -132,6 +162,7 @@ class Intake:
             private=terms.private,
             key=terms.key,
             fingerprint=upload.fingerprint.hexdigest() if upload.fingerprint else "",
+            sender=upload.sender,
             accepted_at=now,
             request_size=len(request) + (upload.size if upload.pieces else 0),
             spooled=upload.pieces > 0,
@@ -159,18 +190,17 @@ def _enter(entries: list[_Entry], book: Book) -> list[Record]:
         if record is entry.record and (not entry.terms.condition or entry.terms.condition(book.transaction)):
             book.add(record, entry.request)
         records.append(record)
+    book.transaction.require_room(sum(len(entry.request) + lifecycle.OVERHEAD for entry in entries))
     return records
 
 
 def _by_key(spec: FunctionSpec, key: str, book: Book) -> Record | None:
-    return book.by_key(spec.fn.id, key)
-
-
-def _fingerprint(call: Call) -> "hashlib._Hash":
-    return hashlib.sha256(b"%b %b?%b\n" % (call.method, call.path, call.query))
+    first = book.by_key(spec.fn.id, key)
+    if first and not first.sender and (request := book.requests([first]).get(first.id)):
+        return with_sender(first, request)
+    return first
 
 
 def _repeat(first: Record, upload: _Upload) -> Receipt:
-    if not upload.fingerprint or upload.fingerprint.hexdigest() != first.fingerprint:
-        raise HttpError(422, "this Idempotency-Key was used for a different request. Give each its own.")
+    require_repeat(first, upload.fingerprint.hexdigest() if upload.fingerprint else "", upload.sender)
     return Receipt(first.id, True)

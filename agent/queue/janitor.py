@@ -1,6 +1,7 @@
 """Removing what is no longer needed: old results, and the bodies of calls that are over."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
@@ -12,6 +13,7 @@ from agent.queue.book import Book, Move
 from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import State
 from agent.settings import Limits
+from agent.storage.damage import UNREADABLE
 from agent.storage.database import StorageUnavailable
 from agent.tasks import Alarm
 
@@ -19,6 +21,7 @@ _AT_A_TIME = 200
 _LEAST_PAUSE = 1  # so that expiries, which are as frequent as calls were, share commits
 _SPARE_ROOM = 0.1
 _LONGEST_UPLOAD = 24 * 60 * 60
+_LONGEST_PAUSE = 10 * 60  # the clock can jump
 
 
 class Janitor:
@@ -44,7 +47,9 @@ class Janitor:
         orphans = await find_orphans(self._ledger.database)
         # Another agent may be receiving a body at this moment.
         before = self._ledger.clock() - _LONGEST_UPLOAD if self._ledger.lease else math.inf
-        self._bodies.update(call_id for call_id in orphans if time_of_uuid(call_id) < before)
+        for call_id in orphans:
+            with suppress(*UNREADABLE):
+                self._bodies.update([call_id] if time_of_uuid(call_id) < before else [])
         task_status.started()
         while True:
             try:
@@ -65,19 +70,31 @@ class Janitor:
         """Returns the seconds until the next result expires."""
         ledger, limits = self._ledger, self._limits
         keep = limits.max_results * (1 - _SPARE_ROOM if self._overfull else 1)
+        while (excess := ledger.sizes[State.SUCCEEDED] - keep) > 0:
+            largest = max(ledger.sizes_of, key=lambda each: ledger.sizes_of[each][State.SUCCEEDED])
+            if not await ledger.transact(partial(_remove_excess, largest, excess)):
+                break
         while ledger.sizes[State.SUCCEEDED] > 0:
-            cutoff, excess = ledger.clock() - limits.result_ttl, ledger.sizes[State.SUCCEEDED] - keep
-            if (oldest := await ledger.transact(partial(_remove_oldest, cutoff, excess))) is not None:
-                return oldest - cutoff
+            cutoff = ledger.clock() - limits.result_ttl
+            if (oldest := await ledger.transact(partial(_remove_expired, cutoff))) is not None:
+                return min(oldest - cutoff, _LONGEST_PAUSE)
         return math.inf
 
 
-def _remove_oldest(cutoff: float, excess: float, book: Book) -> float | None:
+def _remove_excess(function_id: str, excess: float, book: Book) -> bool:
+    """From the function whose results take the most room, so that it cannot push out the others'."""
+    for record in book.line(function_id, State.SUCCEEDED, _AT_A_TIME):
+        if excess > 0:
+            book.remove(record)
+            excess -= record.size
+    return bool(book.moves)
+
+
+def _remove_expired(cutoff: float, book: Book) -> float | None:
     """Returns when the oldest that is left had finished, or None if more may have to go."""
     records = book.oldest_successes(_AT_A_TIME)
     for record in records:
-        if record.due > cutoff and excess <= 0:
+        if record.due > cutoff:
             return record.due
         book.remove(record)
-        excess -= record.size
     return None if records else math.inf

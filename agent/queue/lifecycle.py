@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from agent.functions.slimfaas import Retries
 
 _HISTORY = 20
-_OVERHEAD = 1024  # about what a record and its index entries take on disk
+OVERHEAD = 1024  # about what a record and its index entries take on disk
 
 
 class State(StrEnum):
@@ -55,6 +55,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     private: bool = False
     key: str | None = None  # the caller's Idempotency-Key
     fingerprint: str = ""  # of a request that has a key
+    sender: str = ""  # likewise: digests of its caller's credentials
     accepted_at: float
     request_size: int
     spooled: bool = False  # its body is in pieces, apart from the request
@@ -66,13 +67,18 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     tries: int = 0  # since it was accepted or revived
     turn: int = 0  # rises with every claim, so that news of an earlier try is known as such
     started_at: float = 0
+    delivered: bool = False  # a replica has had it. For a try that ends at once, `history` says so.
     history: tuple[Try, ...] = ()
-    problem: str = ""  # why it is dead
+    problem: str = ""  # why it is dead, or why it was last put back
     result_size: int = 0
 
     @property
     def size(self) -> int:
-        return _OVERHEAD + self.result_size + (0 if self.state is State.SUCCEEDED else self.request_size)
+        return OVERHEAD + self.result_size + (0 if self.state is State.SUCCEEDED else self.request_size)
+
+    @property
+    def has_run(self) -> bool:
+        return self.delivered or bool(self.history) or self.state is State.DEFERRED
 
 
 def claim(record: Record, now: float, lease: float = 0) -> Record:
@@ -94,22 +100,36 @@ def renew(record: Record, turn: int, until: float) -> Record:
     return replace(record, due=until)
 
 
+def note_delivery(record: Record) -> Record:
+    return record if record.has_run else replace(record, delivered=True)
+
+
 def reclaim(record: Record, now: float) -> Record:
     """Its agent has stopped renewing the lease."""
     return give_back(record, record.turn) if record.due <= now else record
 
 
-def give_back(record: Record, turn: int) -> Record:
-    """The agent stopped before the try ended. That is not the function's fault, so it does not count."""
+def give_back(record: Record, turn: int, problem: str = "") -> Record:
+    """The try never began, or the platform cut it short. That is not the function's fault, so it is free."""
     if record.state is not State.RUNNING or record.turn != turn:
         return record
-    return replace(record, state=State.QUEUED, due=record.accepted_at, tries=record.tries - 1)
+    return replace(
+        record, state=State.QUEUED, due=record.accepted_at, tries=record.tries - 1, problem=problem
+    )
 
 
 def defer(record: Record, turn: int, started_at: float, seconds: float) -> Record:
     if record.state is not State.RUNNING or record.turn != turn:
         return record
-    return replace(record, state=State.DEFERRED, started_at=started_at, due=started_at + seconds)
+    due = started_at + seconds
+    return replace(record, state=State.DEFERRED, started_at=started_at, due=due, delivered=True, problem="")
+
+
+def wait_no_longer(record: Record, until: float) -> Record:
+    """For a wait that began while the clock was ahead."""
+    if record.state not in (State.RETRYING, State.DEFERRED) or record.due <= until:
+        return record
+    return replace(record, started_at=record.started_at - (record.due - until), due=until)
 
 
 def end_try(record: Record, turn: int, ended: Try, retries: Retries) -> Record:
@@ -117,9 +137,9 @@ def end_try(record: Record, turn: int, ended: Try, retries: Retries) -> Record:
     current = record.state in UNDER_WAY and record.turn == turn
     if record.state is State.SUCCEEDED or not (current or ended.succeeded):
         return record
-    record = replace(record, history=(*record.history, ended)[-_HISTORY:])
+    record = replace(record, history=(*record.history, ended)[-_HISTORY:], problem="")
     if ended.succeeded:
-        return replace(record, state=State.SUCCEEDED, due=ended.ended_at, problem="")
+        return replace(record, state=State.SUCCEEDED, due=ended.ended_at)
     if (delay := retries.delay_after(record.tries, ended.status)) is not None:
         return replace(record, state=State.RETRYING, due=ended.ended_at + delay)
     return bury(record, ended.ended_at, ended.message or f"the function answered {ended.status}")

@@ -30,6 +30,7 @@ class StoredRequest(_Payload):
     body: bytes = b""  # unless it is spooled
     direct: bool = False
     occurrence: int | None = None
+    token_name: str = ""
 
     def call(self, record: Record, body: Body, attempt: Attempt) -> Call:
         return Call(
@@ -42,6 +43,7 @@ class StoredRequest(_Payload):
             direct=self.direct,
             event=record.event,
             occurrence=self.occurrence,
+            token_name=self.token_name,
             attempt=attempt,
             id=record.id,
         )

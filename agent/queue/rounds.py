@@ -9,10 +9,13 @@ from agent.functions.spec import FunctionSpec
 from agent.queue import lifecycle
 from agent.queue.book import Book
 from agent.queue.flight import Step, retries_of
+from agent.queue.idempotency import with_sender
 from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import UNDER_WAY, Record, State
+from agent.queue.payloads import StoredRequest
 
 MOST_PER_ROUND = 128
+_CLOCK_SLACK = 60
 
 Claim = tuple[str, int]  # a call's id and turn
 
@@ -29,6 +32,8 @@ class Orders:
     spec: FunctionSpec
     landings: list[Landing]
     held: list[Claim]  # those to renew
+    delivered: list[str]  # those that a replica has, and whose records do not say so yet
+    awaited: set[str]  # deferred here, so that our own clock, which cannot jump, ends their wait
     counts: Counter[State]  # these only spare us queries that would find nothing
     room: int
     now: float
@@ -38,7 +43,7 @@ class Orders:
 @dataclass(frozen=True, slots=True)
 class Round:
     claimed: list[Record]
-    requests: dict[str, bytes]
+    requests: dict[str, StoredRequest]
     lost: list[Claim]  # of those that were held, the ones that have been ended from elsewhere
     next_due: float
 
@@ -56,10 +61,14 @@ def make_round(ledger: Ledger, orders: Orders, book: Book) -> Round:
         found = book.line(spec.fn.id, state, most, until=now)
         if len(found) == most:
             return found, now
-        return found, min((r.due for r in book.line(spec.fn.id, state, 1, after=now)), default=math.inf)
+        next_due = min((r.due for r in book.line(spec.fn.id, state, 1, after=now)), default=math.inf)
+        if next_due > (latest := now + _longest_wait(spec, state)) + _CLOCK_SLACK and next_due < math.inf:
+            for record in book.line(spec.fn.id, state, MOST_PER_ROUND, after=latest):
+                book.advance(record, partial(lifecycle.wait_no_longer, until=latest))
+        return found, next_due
 
-    lapsed, next_lapse = due(State.DEFERRED, MOST_PER_ROUND)
-    for record in lapsed:
+    lapsed, next_lapse = due(State.DEFERRED, MOST_PER_ROUND + len(orders.awaited))
+    for record in (record for record in lapsed if record.id not in orders.awaited):
         book.advance(record, partial(lifecycle.lapse, now=now, retries=retries_of(spec, record)))
     if orders.reclaim and counts[State.RUNNING]:
         for record in book.line(spec.fn.id, State.RUNNING, MOST_PER_ROUND, until=now):
@@ -71,19 +80,20 @@ def make_round(ledger: Ledger, orders: Orders, book: Book) -> Round:
     ready, next_retry = due(State.RETRYING, room)  # these are older than any that has had no try
     if counts[State.QUEUED] and len(ready) < room:
         ready += book.line(spec.fn.id, State.QUEUED, room - len(ready))
-    claimed = [
-        book.advance(record, partial(lifecycle.claim, now=now, lease=ledger.lease)) for record in ready
-    ]
+    requests, claimed = book.requests(ready), []
+    for record in (record for record in ready if record.id in requests):
+        book.advance(record, partial(with_sender, request=requests[record.id]))
+        claimed.append(book.advance(record, partial(lifecycle.claim, now=now, lease=ledger.lease)))
     claimed = list(filter(_is_running, claimed))
     more = now if len(ready) == MOST_PER_ROUND or len(claimed) < len(ready) else math.inf
-    requests = book.requests([record.id for record in claimed])
     return Round(claimed, requests, lost, min(next_lapse, next_retry, more))
 
 
 def _land_and_renew(orders: Orders, until: float, book: Book) -> list[Claim]:
-    records = book.find(
-        [landing.call_id for landing in orders.landings] + [call_id for call_id, _ in orders.held]
-    )
+    landed, held = [each.call_id for each in orders.landings], [call_id for call_id, _ in orders.held]
+    records = book.find(landed + held + orders.delivered)
+    for call_id in records.keys() & orders.delivered:
+        book.advance(records[call_id], lifecycle.note_delivery)
     for landing in orders.landings:
         if record := records.get(landing.call_id):  # unless a callback settled it and it has expired
             book.advance(record, landing.step, landing.result)
@@ -96,6 +106,13 @@ def _land_and_renew(orders: Orders, until: float, book: Book) -> list[Claim]:
         if not (record and record.turn == turn and record.state in UNDER_WAY):
             lost.append((call_id, turn))
     return lost
+
+
+def _longest_wait(spec: FunctionSpec, state: State) -> float:
+    both = spec.slimfaas.configuration.default_async, spec.slimfaas.configuration.default_publish
+    if state is State.RETRYING:
+        return max((delay for retries in both for delay in retries.timeout_retries), default=0)
+    return max(spec.clocks(both[0]).wait, spec.clocks(both[0]).run)
 
 
 def _is_running(record: Record | None) -> bool:

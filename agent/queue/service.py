@@ -10,6 +10,7 @@ from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.slimfaas import Retries
 from agent.functions.spec import FunctionSpec
+from agent.http.messages import HttpError
 from agent.log import about, log
 from agent.queue import lifecycle
 from agent.queue.book import Book, Move
@@ -21,9 +22,12 @@ from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import UNFINISHED, Record, State, Try
 from agent.queue.payloads import Result, StoredRequest
 from agent.settings import Limits
+from agent.storage.damage import UNREADABLE, Damage
 
-_AT_A_TIME = 500
+_AT_A_TIME = 200  # which fit in the room that is kept back on a full disk
+_NEWS_OF_DELIVERY = 3  # how long another agent may take to note it
 _DELETED = "the function was deleted"
+_NO_CALLS: Counter[State] = Counter()
 
 
 class Queue:
@@ -42,24 +46,25 @@ class Queue:
     async def open(self) -> None:
         """Take up what the last run left."""
         await self._ledger.open()
+        await self._ledger.transact(Book.set_misfiled_aside)
         if not self._ledger.lease:
             await self._for_each([State.RUNNING], None, _give_back)
         await self._nursery.start(self._janitor.run)
 
-    def offer(self, functions: Iterable[Function]) -> None:
-        """Deliver to exactly these. Calls for any other function wait on disk for its return."""
-        wanted = {function.spec.fn.id: function for function in functions}
-        for function_id, courier in list(self._couriers.items()):
-            if wanted.get(function_id) is not courier.function:
-                self._couriers.pop(function_id).close()
-            elif self._ledger.counts[function_id].total():
-                courier.refresh()
-        for function_id in () if self._draining else wanted.keys() - self._couriers.keys():
-            self._deleted.discard(function_id)
-            courier = Courier(wanted[function_id], self._ledger, self._limits.max_result)
-            self._couriers[function_id] = courier
-            self._at_work.add(courier)
-            self._nursery.start_soon(self._employ, courier)
+    def follow(self, changed: Iterable[Function], removed: Iterable[Function]) -> None:
+        """Calls for a function that is not offered wait on disk for its return."""
+        for function in removed:
+            if courier := self._couriers.pop(function.spec.fn.id, None):
+                courier.close()
+        for function in changed:
+            if courier := self._couriers.get(function.spec.fn.id):
+                courier.start_afresh()
+            elif not self._draining:
+                self._deleted.discard(function.spec.fn.id)
+                courier = Courier(function, self._ledger, self._limits.max_result)
+                self._couriers[function.spec.fn.id] = courier
+                self._at_work.add(courier)
+                self._nursery.start_soon(self._employ, courier)
 
     async def _employ(self, courier: Courier) -> None:
         await courier.run()
@@ -102,7 +107,7 @@ class Queue:
 
         def settle(book: Book) -> None:
             record = book.find([call_id]).get(call_id)
-            if not record or record.function_id != spec.fn.id:
+            if not record or record.function_id != spec.fn.id or not (record.turn or record.has_run):
                 return
             if not (late and record.state is State.RUNNING and not 200 <= status < 300):
                 step = partial(_reported, status, now, retries_of(spec, record))
@@ -110,16 +115,30 @@ class Queue:
 
         await self._ledger.transact(settle, durable=True)  # the function will not say it twice
 
+    async def has_run(self, record: Record) -> bool:
+        """Whether a replica has ever been given this call."""
+        with trio.move_on_after(_NEWS_OF_DELIVERY):
+            while not record.has_run and record.state is State.RUNNING:
+                courier = self._couriers.get(record.function_id)
+                if courier and (delivered := courier.has_delivered(record)) is not None:
+                    return delivered
+                await trio.sleep(0.05)
+                record = await self.find(record.id) or record
+        return record.has_run
+
     async def find(self, call_id: str) -> Record | None:
         return (await self._ledger.look(lambda book: book.find([call_id]))).get(call_id)
 
-    async def request(self, call_id: str) -> StoredRequest | None:
-        data = (await self._ledger.look(lambda book: book.requests([call_id]))).get(call_id)
-        return StoredRequest.decode(data) if data else None
+    async def request(self, record: Record) -> StoredRequest | None:
+        return (await self._ledger.look(lambda book: book.requests([record]))).get(record.id)
 
     async def result(self, call_id: str) -> Result | None:
         data = await self._ledger.look(lambda book: book.result(call_id))
-        return Result.decode(data) if data else None
+        try:
+            return Result.decode(data) if data else None
+        except UNREADABLE as error:
+            log.error("%s", Damage.of("results", call_id, error))
+            raise HttpError(410, "the stored result is damaged") from error
 
     def state_of(self, record: Record) -> State:
         """To anyone but us, a call that is claimed and has no replica yet is still queued."""
@@ -128,7 +147,9 @@ class Queue:
         return State.QUEUED if waits else record.state
 
     def counts(self, function_id: str) -> Counter[State]:
-        counts = +self._ledger.counts.get(function_id, Counter())
+        if not any((stored := self._ledger.counts.get(function_id, _NO_CALLS)).values()):
+            return _NO_CALLS  # as for most functions, at each scrape
+        counts = +stored
         if counts[State.RUNNING] and (courier := self._couriers.get(function_id)):
             waiting = min(len(courier.unstarted()), counts[State.RUNNING])
             counts.update({State.QUEUED: waiting, State.RUNNING: -waiting})

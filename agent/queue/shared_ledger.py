@@ -37,6 +37,7 @@ class SharedLedger(Ledger):
         self, database: Database, peers: Peers, tell: Tell, quota: Callable[[Function], float]
     ) -> None:
         super().__init__(database, peers.clock)
+        self.clock = peers.clock  # the database's, which all agents must read alike
         self._peers = peers
         self._tell = tell
         self._quota = quota

@@ -22,7 +22,7 @@ from agent.http.messages import (
 )
 from agent.replicas import fn_socket
 from agent.replicas.fn_contract import HANDSHAKE, decode_answer, encode_call, reported_error
-from agent.replicas.instance import CallMarks, Instance, ending_of
+from agent.replicas.instance import CallMarks, Instance, ending_of, failure
 from agent.settings import Limits
 from agent.tasks import Alarm, beside
 
@@ -91,7 +91,7 @@ class FnReplica:
             await self._exchange(encode_call(call, deadline), deliver)
         except ServerFault as fault:
             self._at_rest = False
-            raise Failed(f"the function {await self._explain(fault)}") from fault
+            raise failure(await self._explain(fault)) from fault
         except (CallError, ClientFault):
             await self._try_to_recover()
             raise

@@ -1,5 +1,6 @@
 """A call as Fn's container contract spells it, and a container's answer as the caller should see it."""
 
+import re
 import time
 from functools import lru_cache
 from urllib.parse import quote
@@ -9,8 +10,8 @@ from agent.http.messages import Request, Response, ServerFault, held_to_length, 
 from fdk import wire
 
 _HOST = (b"Host", b"localhost")
-_SLIM_PREFIX = wire.SLIM_PREFIX.lower()
-_AGENTS_OWN = (b"fn-call-id", b"fn-deadline", b"content-length")
+# In any spelling that a handler could take for ours: WSGI reads _ as -, and FDKs remove the prefix.
+_AGENTS_OWN = re.compile(rb"(fn[-_]http[-_]h[-_])*fn[-_](slim[-_]|call[-_]id\Z|deadline\Z)", re.IGNORECASE)
 
 HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
 
@@ -26,7 +27,7 @@ def encode_call(call: Call, deadline: float) -> Request:
             (wire.URL, call.url),
             (wire.PATH, call.path),
         ]
-        headers += wire.wrap(request_headers(call))
+        headers += wire.wrap(_less_the_agents_own(request_headers(call)))
     return Request(b"POST", wire.CALL_TARGET, headers, call.body)
 
 
@@ -36,6 +37,8 @@ def platform_headers(call: Call, deadline: float) -> wire.Headers:
         headers.append((wire.PARAMS, call.params))
     if call.event:
         headers.append((wire.EVENT, quote(call.event, safe=":/@").encode()))
+    if call.token_name:
+        headers.append((wire.CALLER, call.token_name.encode()))
     if call.occurrence is not None:
         headers.append((wire.OCCURRENCE, _timestamp(call.occurrence)))
     return headers
@@ -55,9 +58,11 @@ def request_headers(call: Call) -> wire.Headers:
 
 def unforgeable(headers: wire.Headers) -> wire.Headers:
     """A caller's headers, for where they travel unwrapped: less those that only the agent may set."""
-    return [
-        header for header in without(headers, *_AGENTS_OWN) if not header[0].lower().startswith(_SLIM_PREFIX)
-    ]
+    return without(_less_the_agents_own(headers), b"content-length")
+
+
+def _less_the_agents_own(headers: wire.Headers) -> wire.Headers:
+    return [header for header in headers if not _AGENTS_OWN.match(header[0])]
 
 
 def decode_answer(call: Call, answer: Response) -> Response:

@@ -4,6 +4,10 @@ from typing import Protocol
 
 import trio
 
+from agent.dispatch.call import CallError, Failed, Interrupted
+
+LOST = "was lost"  # the start of an ending that is the platform's doing
+
 
 class Instance(Protocol):
     name: str
@@ -28,3 +32,8 @@ async def ending_of(instance: Instance, patience: float = 2) -> str | None:
         await instance.ended.wait()
         return instance.ending
     return None
+
+
+def failure(what_it_did: str) -> CallError:
+    message = f"the function {what_it_did}"
+    return Interrupted(502, message) if what_it_did.startswith(LOST) else Failed(message)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import trio
 
-from agent.dispatch.call import Busy, Call, CallError, Failed, NotDelivered, TimedOut, Unavailable
+from agent.dispatch.call import Busy, Call, CallError, Failed, NotDelivered, TimedOut, platform_unavailable
 from agent.dispatch.function import Function
 from agent.functions.spec import Clocks
 from agent.http.messages import ClientGone, Respond, Response, read_all
@@ -17,7 +17,7 @@ from fdk import wire
 
 _MOST_QUICK_TRIES = 8
 _TURN = 1  # how long a call waits in a sidecar before it looks for another pod
-_ERRORS: dict[int, Callable[[str], CallError]] = {503: Unavailable, 504: TimedOut}
+_ERRORS: dict[int, Callable[[str], CallError]] = {503: platform_unavailable, 504: TimedOut}
 
 
 class SidecarReplica(WebReplica):

@@ -46,7 +46,7 @@ def decode_call(request: Request, origin: bytes, usual: Clocks) -> tuple[Call, C
     call.params, call.direct = given(wire.PARAMS), bool(given(_DIRECT))
     try:
         call.id = given(wire.CALL_ID).decode("ascii") or call.id
-        call.event = unquote(given(wire.EVENT))
+        call.event, call.token_name = unquote(given(wire.EVENT)), given(wire.CALLER).decode("ascii")
         if occurrence := given(wire.OCCURRENCE):
             call.occurrence = int(datetime.fromisoformat(occurrence.decode()).timestamp())
         if given(_DIRECT) == b"queued":

@@ -12,7 +12,7 @@ from agent.http.client import NotSent, round_trip
 from agent.http.connection import ClientConnection
 from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone
 from agent.replicas.fn_contract import platform_headers, request_headers, unforgeable
-from agent.replicas.instance import Instance, ending_of
+from agent.replicas.instance import Instance, ending_of, failure
 from agent.tasks import Alarm, beside
 from fdk import wire
 
@@ -80,8 +80,7 @@ class WebReplica:
         except ServerGone as fault:
             ending = await ending_of(self._instance, patience=0.5)
             self._end_reported = bool(ending)
-            problem = ending or "closed its connection before its response was complete"
-            raise Failed(f"the function {problem}") from fault
+            raise failure(ending or "closed its connection before its response was complete") from fault
         except ServerFault as fault:
             raise Failed(f"the function sent {fault}") from fault
 

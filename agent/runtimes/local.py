@@ -4,7 +4,6 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 import trio
 
@@ -24,7 +23,7 @@ from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, open_children
 from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.secrets import read_secrets
-from agent.runtimes.socket_folders import socket_folder, socket_root
+from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
 from agent.settings import Settings
 from agent.storage.folder import DataFolder
 from agent.tasks import beside
@@ -34,7 +33,7 @@ from fdk.wire import EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
 @dataclass(frozen=True)
 class LocalReplicas:
     settings: Settings
-    socket_root: Path
+    socket_root: SocketRoot
     processes: ProcessRuntime
     containers: DockerRuntime
     doors: SideDoors | None = None  # without them, replicas are not told of the agent
@@ -131,7 +130,7 @@ async def open_local_replicas(
 ) -> AsyncIterator[LocalReplicas]:
     with socket_root(settings.socket_dir, data.agent_id) as sockets:
         async with (
-            open_children(sockets) as children,
+            open_children(sockets.path()) as children,
             open_docker_runtime(settings, data, sockets) as containers,
         ):
             processes = ProcessRuntime(children, data.virtualenvs, settings.limits)

@@ -146,6 +146,13 @@ class Fleet:
         )
         if needed > self._budget.megabytes:
             self._pool.fail_waiting(Unavailable(f"the function's memory, {needed} MB, is more than {budget}"))
+        elif (
+            self._pool.nested_waiting
+            and not generation.running
+            and self._budget.is_deadlocked(self._function)
+        ):
+            # One at a time, since its caller's end may make room for the rest.
+            self._pool.fail_last_nested(Unavailable(f"the functions that wait for this one hold {budget}"))
         self._pool.hindrance = f"other replicas hold too much of {budget}"
         return False
 

@@ -59,6 +59,19 @@ class MemoryBudget:
                 break
         return False
 
+    def is_deadlocked(self, function: Function) -> bool:
+        """Whether the room that it needs is held by replicas which stay until nested calls are answered."""
+        held = 0
+        for other, firm in self.functions.items():
+            if members := other.pool.members:
+                # An untrusted process cannot be told from other callers, so it may have made any of them.
+                calls = max(
+                    other.calls_out, 0 if other.spec.slimfaas.trusted else function.pool.nested_waiting
+                )
+                waiting = min(calls, sum(member.busy for member in members))
+                held += max(waiting, min(firm, len(members))) * other.spec.fn.memory
+        return held + function.spec.fn.memory > self.megabytes
+
     def release(self, megabytes: int, replica: object) -> None:
         self._reserved -= megabytes
         self._leaving.pop(replica, None)

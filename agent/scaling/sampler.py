@@ -33,6 +33,7 @@ QueueCounts = Callable[[str], Counter[State]]
 
 _PRUNE_INTERVAL = 60
 _MOST_SCRAPES = 256
+_EARLY = 1e-6  # so that rounding cannot make the same moment due again
 
 
 class Scrape(NamedTuple):
@@ -81,14 +82,16 @@ class Sampler:
         store.on_request = self._alarm.ring
 
     async def run(self) -> NoReturn:
-        pruned = trio.current_time()
+        first = pruned = trio.current_time()
         async with trio.open_nursery() as scrapes:
             while True:
                 began = trio.current_time()
                 self.logs = {function: self.logs.get(function) or ScrapeLog() for function in self._registry}
                 async for function, record in in_slices(self.logs.items() if self._store.requested else ()):
                     if record.due <= began and self._registry.by_id(function.spec.fn.id) is function:
-                        record.due = began + self._sample(function, record, scrapes)
+                        # In step with the others, or each function would wake this loop over them all.
+                        interval = self._sample(function, record, scrapes)
+                        record.due = first + ((began - first + _EARLY) // interval + 1) * interval
                     self._alarm.ring_by(record.due)
                 if began >= pruned + _PRUNE_INTERVAL or not self._store.requested:
                     self._store.prune(self._clock())

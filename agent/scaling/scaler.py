@@ -1,14 +1,15 @@
 """The loop that gathers what the decision needs, and tells each function's supply the result.
 
-A tick decides for all functions. It comes each second while calls arrive or triggers are at work,
-and else only when a timeout or a schedule is due. A call does not wait for one: it has the
-decision made on the spot, for just the functions that it wakes.
+A tick decides for the functions that are awake or have a schedule, so the others cost nothing. It
+comes each second while calls arrive or triggers are at work, and else only when a timeout or a
+schedule is due. A call does not wait for one: it has the decision made on the spot, for just the
+functions that it wakes.
 """
 
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NoReturn
@@ -17,7 +18,7 @@ import trio
 
 from agent.dispatch.function import Function
 from agent.dispatch.supply import Aim, Supply
-from agent.functions.dependencies import Dependent, find_cycle, resolve
+from agent.functions.dependencies import Dependent, find_cycle, resolve, with_needs
 from agent.functions.spec import FunctionSpec
 from agent.log import about, log
 from agent.metrics.samples import SampleStore
@@ -65,7 +66,11 @@ class Scaler:
         self._clock = clock
         self._subjects: dict[str, _Subject] = {}  # this and the rest are by qualified name
         self._rules: dict[str, Rules] = {}
-        self._wake_with_any: list[str] = []
+        self._wake_with_any: set[str] = set()
+        self._dependents: dict[str, Dependent] = {}
+        self._mentioned: set[str] = set()  # in their DependsOn
+        self._needed: set[str] = set()  # and what that stands for
+        self._due: set[str] = set()  # at the next tick
         self._held_back: set[str] = set()  # by dependencies
         self._news: dict[str, Wake] = {}  # since the tick began, which takes a while
         self._next_tick = math.inf
@@ -75,7 +80,7 @@ class Scaler:
     def explain(self, functions: Iterable[Function]) -> dict[Function, Decision]:
         """The decision as it stands at this moment. Virtual functions have none."""
         now, names = self._clock(), [function.spec.qualified_name for function in functions]
-        wakes = self._wakes(now)
+        wakes = self._wakes(now, names)
         subjects = {name: self._subjects[name] for name in names if self._subjects[name].supply}
         return {each.function: self._decide(name, now, wakes[name])[0] for name, each in subjects.items()}
 
@@ -95,71 +100,106 @@ class Scaler:
     async def tick(self) -> None:
         self._next_tick = math.inf
         self._news.clear()
-        now = self._clock()
-        wakes = self._wakes(now)
-        for name, subject in self._subjects.items():
-            subject.function.pool.on_activity = partial(self._on_call, name)
-        async for name in in_slices(wakes):
+        now, names = self._clock(), self._with_dependencies(self._due & self._subjects.keys())
+        self._due, wakes = set(), self._wakes(now, names)
+        for name in names:
+            self._subjects[name].function.pool.on_activity = partial(self._on_call, name)
+        async for name in in_slices(names):
             if name in self._subjects:
                 latest = max(wakes[name], self._news.get(name, wakes[name]), key=lambda wake: wake.until)
                 self._apply(name, now, latest)
 
-    def _follow(self, functions: list[Function]) -> None:
-        known, self._subjects = self._subjects, {}
-        old_rules, self._rules = self._rules, {}
-        changed = []
-        for function, (name, depends_on) in zip(functions, _dependencies(functions).items(), strict=True):
-            subject, job = known.pop(name, None), self._registry.name_of(function)
-            if subject and (subject.function, subject.spec, subject.job) == (function, function.spec, job):
-                self._subjects[name] = subject
-                if old_rules[name].depends_on == depends_on:
-                    self._rules[name] = old_rules[name]
-                    continue
-            else:
-                self._subjects[name] = self._new_subject(function, job, subject)
-            self._rules[name] = Rules.of(function.spec, depends_on)
-            changed.append(name)
-        for job in {each.job for each in known.values()} - {each.job for each in self._subjects.values()}:
-            self._store.forget(job)
-        self._wake_with_any = [name for name, rules in self._rules.items() if rules.wakes_with_any]
-        self._held_back &= self._rules.keys()
-        self._decide_now(changed)
+    def _follow(self, changed: Sequence[Function], removed: Sequence[Function]) -> None:
+        specs = [function.spec for function in (*removed, *changed)]
+        was_linked = any(spec.qualified_name in self._dependents for spec in specs)
+        for function in removed:
+            self._drop(function.spec.qualified_name)
+        before = {function: self._subjects.get(function.spec.qualified_name) for function in changed}
+        for function, old in before.items():  # all of these first, since a name may pass between two
+            if old and old.job != self._registry.name_of(function):
+                self._store.forget(old.job)
+        for function, old in before.items():
+            self._keep(function, old)
+        names = {function.spec.qualified_name for function in changed}
+        if was_linked or any(
+            spec.slimfaas.depends_on or {spec.fn.name, spec.qualified_name} & self._mentioned
+            for spec in specs
+        ):
+            names |= self._link()
+        self._decide_now(names)
 
-    def _new_subject(self, function: Function, job: str, old: _Subject | None) -> _Subject:
-        triggers = Triggers(function.spec.slimfaas.scale, job, self._store.namespace)
-        subject = _Subject(function, self._registry.fleet_of(function), function.spec, job, triggers)
-        if old and old.job != job:
-            self._store.forget(old.job)
-        if old and old.function is function:  # a deploy does not start its windows afresh
+    def _drop(self, name: str) -> None:
+        self._store.forget(self._subjects.pop(name).job)
+        del self._rules[name]
+        self._dependents.pop(name, None)
+        self._wake_with_any.discard(name)
+        self._held_back.discard(name)
+
+    def _keep(self, function: Function, old: _Subject | None) -> None:
+        spec, name, job = function.spec, function.spec.qualified_name, self._registry.name_of(function)
+        triggers = Triggers(spec.slimfaas.scale, job, self._store.namespace)
+        subject = self._subjects[name] = _Subject(
+            function, self._registry.fleet_of(function), spec, job, triggers
+        )
+        if old:  # a deploy does not start its windows afresh
             subject.history, subject.decision = old.history, old.decision
         self._store.require(job, triggers.metric_names)
-        function.pool.on_activity = partial(self._on_call, function.spec.qualified_name)
-        return subject
+        function.pool.on_activity = partial(self._on_call, name)
+        self._rules[name] = rules = Rules.of(spec, ())
+        (self._wake_with_any.add if rules.wakes_with_any else self._wake_with_any.discard)(name)
+        self._dependents.pop(name, None)
+        if spec.slimfaas.depends_on:
+            self._dependents[name] = Dependent.of(spec)
+
+    def _link(self) -> set[str]:
+        """Resolve `DependsOn` anew. Returns the functions for which it now stands for others."""
+
+        def named(plain_name: str) -> Iterable[Dependent]:
+            return (Dependent.of(function.spec) for function in self._registry.namesakes(plain_name))
+
+        dependents = list(self._dependents.values())
+        graph = _dependencies(with_needs(dependents, named))
+        self._mentioned = {name for dependent in dependents for name in dependent.depends_on}
+        self._needed = {name for needs in graph.values() for name in needs}
+        relinked = {name for name, needs in graph.items() if self._rules[name].depends_on != needs}
+        for name in relinked:
+            self._rules[name] = Rules.of(self._subjects[name].spec, graph[name])
+        return relinked
+
+    def _with_dependencies(self, names: Iterable[str]) -> dict[str, Rules]:
+        """All that a call to any of these wakes."""
+        woken: dict[str, Rules] = {}
+        for origin in (*names, *self._wake_with_any):
+            woken |= with_dependencies(origin, self._rules)
+        return woken
 
     def _on_call(self, name: str) -> None:
         if name not in self._subjects:
             return
-        woken: dict[str, Rules] = {}
-        for origin in (name, *self._wake_with_any):
-            woken |= with_dependencies(origin, self._rules)
-        now = self._clock()
+        now, woken = self._clock(), self._with_dependencies([name])
         wakes = wakefulness(now, woken, self._calls(now, woken))
         self._news |= wakes
         for each, wake in wakes.items():
             if not ((last := self._subjects[each].decision) and last.woken_by):
                 self._apply(each, now, wake)
                 self.on_wake()
-        self._tick_by(TICK)
+        self._tick_by(name, TICK)
 
     def _decide_now(self, names: Iterable[str]) -> None:
-        if names := list(names):
-            wakes = self._wakes(now := self._clock())
+        if names := sorted(names):
+            wakes = self._wakes(now := self._clock(), names)
             for name in names:
                 self._news[name] = wakes[name]
                 self._apply(name, now, wakes[name])
 
-    def _wakes(self, now: float) -> dict[str, Wake]:
-        return wakefulness(now, self._rules, self._calls(now, self._rules))
+    def _wakes(self, now: float, names: Collection[str]) -> dict[str, Wake]:
+        """Right for these. Other functions are looked at only if they could keep one of these awake."""
+        linked = [] if self._needed.isdisjoint(names) else [*self._dependents, *self._needed]
+        involved = [*linked, *names]
+        rules = self._rules
+        if self._wake_with_any.isdisjoint(involved):
+            rules = {name: self._rules[name] for name in involved}
+        return wakefulness(now, rules, self._calls(now, rules))
 
     def _calls(self, now: float, names: Iterable[str]) -> dict[str, float]:
         """Pools keep time by trio's clock, and schedules by the wall's."""
@@ -186,7 +226,7 @@ class Scaler:
             subject.readings = subject.triggers.read(self._store, now)
         decision, subject.history = self._decide(name, now, wake)
         _tell_operator(subject, decision)
-        subject.decision = decision
+        before, subject.decision = subject.decision, decision
         subject.supply.aim_at(_aim(decision, rules))
 
         if decision.waiting_for:
@@ -196,21 +236,24 @@ class Scaler:
             self._held_back.discard(name)
         if decision.idle_in is None:
             subject.function.pool.on_activity = partial(self._on_call, name)
+            if before and before.replicas != decision.replicas:  # once more, to report where it has come to
+                self._tick_by(name, TICK)
         else:  # a function with no timeout stays awake only for as long as its call lasts
-            self._tick_by(max(decision.idle_in + _JUST_AFTER, 0.25))
+            self._tick_by(name, max(decision.idle_in + _JUST_AFTER, 0.25))
         if rules.scale.triggers and decision.replicas:
-            self._tick_by(TICK)
+            self._tick_by(name, TICK)
         elif rules.schedule.default.wake_up:
-            self._tick_by(60 - now % 60 + _JUST_AFTER)
+            self._tick_by(name, 60 - now % 60 + _JUST_AFTER)
 
-    def _tick_by(self, seconds: float) -> None:
+    def _tick_by(self, name: str, seconds: float) -> None:
+        self._due.add(name)
         self._next_tick = min(self._next_tick, trio.current_time() + seconds)
         self._alarm.ring_by(self._next_tick)
 
 
-def _dependencies(functions: list[Function]) -> dict[str, tuple[str, ...]]:
+def _dependencies(functions: list[Dependent]) -> dict[str, tuple[str, ...]]:
     """A deploy that makes a cycle is refused, but workers, folders and clusters can close one later."""
-    graph = resolve(Dependent.of(function.spec) for function in functions)
+    graph = resolve(functions)
     while cycle := find_cycle({name: needs for name, needs in graph.items() if needs}):
         log.warning("DependsOn makes the cycle %s, so its first step is ignored", " -> ".join(cycle))
         graph[cycle[0]] = tuple(name for name in graph[cycle[0]] if name != cycle[1])

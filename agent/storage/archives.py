@@ -10,12 +10,12 @@ from typing import IO
 from agent.settings import MIB
 from agent.storage.database import Transaction
 from agent.storage.shared import lock
+from agent.storage.trees import add_tree
 
 
 def pack(folder: Path, file: IO[bytes]) -> None:
     with tarfile.open(fileobj=file, mode="w:gz", compresslevel=1) as tar:
-        for path in folder.iterdir():  # less the bytecode that running it may have left
-            tar.add(path, path.name, filter=lambda entry: None if "__pycache__" in entry.name else entry)
+        add_tree(tar, folder)
 
 
 def store(image: str, file: IO[bytes], transaction: Transaction) -> None:

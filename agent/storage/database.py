@@ -19,6 +19,15 @@ class Transaction(Protocol):
         A SELECT may end with FOR UPDATE and SKIP LOCKED, which a database with one writer ignores.
         """
 
+    def require_room(self, size: int, /) -> None:
+        """Raise `StorageUnavailable` if new work of this size would take the room that old work needs."""
+
+
+class Snapshot(Transaction, Protocol):
+    """For reading a database that agents may be using, and whose schema may be an older one."""
+
+    version: int
+
 
 class Database(Protocol):
     async def transact(self, work: Callable[[Transaction], T], *, durable: bool = True) -> T:

@@ -82,8 +82,12 @@ def claim(path: Path) -> Iterator[DataFolder]:
         yield DataFolder(path, hashlib.sha256(seed.encode() + bytes(path)).hexdigest()[:12])
 
 
+def read_secret(path: Path) -> str:
+    return path.read_text().strip() if path.exists() else ""
+
+
 def read_or_create_secret(path: Path) -> str:
-    if not (secret := path.read_text().strip() if path.exists() else ""):
+    if not (secret := read_secret(path)):
         secret = secrets.token_hex(24)
         write_private(path, secret + "\n")
     return secret

@@ -33,6 +33,14 @@ STEPS: tuple[tuple[str, ...], ...] = (
         " data BLOB NOT NULL, PRIMARY KEY (id, position))",
         "CREATE TABLE samples (at DOUBLE PRECISION PRIMARY KEY, document BLOB NOT NULL)",
     ),
+    (
+        "CREATE TABLE tokens (name TEXT PRIMARY KEY, document TEXT NOT NULL)",
+        "CREATE TABLE damaged_calls (id TEXT, function_id TEXT, state TEXT, due DOUBLE PRECISION,"
+        " size BIGINT, key TEXT, document TEXT, problem TEXT NOT NULL)",
+        "CREATE TABLE damaged_records (origin TEXT NOT NULL, id TEXT, document TEXT)",
+        "CREATE TABLE catalog_changes (mark TEXT PRIMARY KEY, previous TEXT NOT NULL,"
+        " at DOUBLE PRECISION NOT NULL, ids TEXT NOT NULL)",
+    ),
 )
 
 

@@ -2,8 +2,8 @@
 
 import math
 import socket
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -13,7 +13,7 @@ from psycopg import conninfo, errors
 
 from agent.errors import UserError
 from agent.storage import migrations
-from agent.storage.database import Row, StorageUnavailable, T, Transaction
+from agent.storage.database import Row, Snapshot, StorageUnavailable, T, Transaction
 
 _CHANNEL = "slimfn"
 
@@ -53,6 +53,9 @@ class _Connection:
         cursor = self.raw.execute(sql.replace("?", "%s"), values or None)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
+    def require_room(self, size: int, /) -> None:
+        """The server's disk is its own to manage."""
+
     def close(self) -> None:
         self.raw.close()
 
@@ -63,6 +66,13 @@ class _Connection:
             socket.fromfd(self.raw.fileno(), 0, socket.SOCK_STREAM) as twin,
         ):
             twin.shutdown(socket.SHUT_RDWR)
+
+
+class _Reader(_Connection):
+    def __init__(self, address: str) -> None:
+        super().__init__(address)
+        [(has_tables,)] = self.execute("SELECT to_regclass('schema_versions') IS NOT NULL")
+        self.version = _read_version(self) if has_tables else 0
 
 
 @dataclass
@@ -165,11 +175,7 @@ class PostgresDatabase:
 
 @asynccontextmanager
 async def open_postgres(url: str) -> AsyncIterator[PostgresDatabase]:
-    try:
-        given = conninfo.conninfo_to_dict(url)
-    except psycopg.Error:  # its text may quote the password
-        raise UserError("--db is not a URL like postgresql://user:password@host:5432/name") from None
-    with closing(PostgresDatabase(conninfo.make_conninfo("", **_DEFAULTS | given))) as database:
+    with closing(PostgresDatabase(_address_of(url))) as database:
         try:
             await database.transact(_migrate, patience=600)
         except StorageUnavailable as error:
@@ -179,11 +185,32 @@ async def open_postgres(url: str) -> AsyncIterator[PostgresDatabase]:
         yield database
 
 
+@contextmanager
+def reading(url: str) -> Iterator[Snapshot]:
+    """Open a database of a version that we know, without changing it. This blocks."""
+    try:
+        with closing(_Reader(_address_of(url))) as reader:
+            migrations.statements_after(reader.version, "the database")
+            yield reader
+    except psycopg.Error as error:
+        raise UserError(f"the database cannot be used: {_first_line(error)}. Check --db.") from error
+
+
+def _address_of(url: str) -> str:
+    try:
+        return conninfo.make_conninfo("", **_DEFAULTS | conninfo.conninfo_to_dict(url))
+    except psycopg.Error:  # its text may quote the password
+        raise UserError("--db is not a URL like postgresql://user:password@host:5432/name") from None
+
+
+def _read_version(transaction: Transaction) -> int:
+    return int(transaction.execute("SELECT COALESCE(MAX(version), 0) FROM schema_versions")[0][0])
+
+
 def _migrate(transaction: Transaction) -> None:
     transaction.execute("SELECT pg_advisory_xact_lock(hashtext('slimfn schema'))")
     transaction.execute("CREATE TABLE IF NOT EXISTS schema_versions (version INTEGER PRIMARY KEY)")
-    [(version,)] = transaction.execute("SELECT COALESCE(MAX(version), 0) FROM schema_versions")
-    if statements := migrations.statements_after(version, "the database"):
+    if statements := migrations.statements_after(_read_version(transaction), "the database"):
         for statement in statements:
             transaction.execute(statement.replace(" BLOB ", " BYTEA "))
         transaction.execute("INSERT INTO schema_versions VALUES (?)", [len(migrations.STEPS)])

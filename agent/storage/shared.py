@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from agent.errors import UserError
-from agent.storage.database import Transaction
+from agent.storage.database import Snapshot, Transaction
 
 if TYPE_CHECKING:
-    from contextlib import AbstractAsyncContextManager
+    from contextlib import AbstractAsyncContextManager, AbstractContextManager
 
     from agent.storage.postgres import PostgresDatabase
 
@@ -18,13 +18,26 @@ Tell = Callable[[str, str], None]  # a topic and a key, for the other agents
 
 
 def open_shared(url: str) -> "AbstractAsyncContextManager[PostgresDatabase]":
+    _require_postgres(url)
+    from agent.storage.postgres import open_postgres
+
+    return open_postgres(url)
+
+
+def reading_shared(url: str) -> "AbstractContextManager[Snapshot]":
+    _require_postgres(url)
+    from agent.storage.postgres import reading
+
+    return reading(url)
+
+
+def _require_postgres(url: str) -> None:
     if not url.startswith(("postgresql://", "postgres://")):
         raise UserError("--db takes a postgresql:// URL. Leave it out to use SQLite in the data folder.")
     try:
-        from agent.storage.postgres import open_postgres
+        import psycopg  # noqa: F401
     except ImportError as error:
         raise UserError("--db needs psycopg. Install slimfn with its extra `postgres`.") from error
-    return open_postgres(url)
 
 
 def lock(transaction: Transaction, name: str) -> None:
@@ -34,6 +47,11 @@ def lock(transaction: Transaction, name: str) -> None:
 
 def now(transaction: Transaction) -> float:
     return float(transaction.execute("SELECT EXTRACT(EPOCH FROM clock_timestamp())")[0][0])
+
+
+def read_note(transaction: Transaction, name: str) -> str:
+    rows = transaction.execute("SELECT value FROM notes WHERE name = ?", [name])
+    return str(rows[0][0]) if rows else ""
 
 
 def read_notes(transaction: Transaction, prefix: str) -> dict[str, str]:
@@ -49,4 +67,4 @@ def write_note(transaction: Transaction, name: str, value: str) -> None:
 def agree_on(name: str, proposal: str, transaction: Transaction) -> str:
     """The first value that any agent proposed."""
     transaction.execute("INSERT INTO notes VALUES (?, ?) ON CONFLICT DO NOTHING", [name, proposal])
-    return str(transaction.execute("SELECT value FROM notes WHERE name = ?", [name])[0][0])
+    return read_note(transaction, name)

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic
 
@@ -17,6 +18,7 @@ import trio
 from agent.errors import UserError
 from agent.storage import migrations
 from agent.storage.database import Row, StorageUnavailable, T, Transaction
+from agent.storage.reserve import Reserve
 from agent.tasks import Alarm, plain_nursery
 
 _JOBS_PER_COMMIT = 256
@@ -26,6 +28,8 @@ _PRAGMAS = (
     "fullfsync = ON",  # for macOS, where a plain fsync leaves the data in the drive's cache
     "secure_delete = FAST",  # some builds would write every delivered body a second time, as zeros
 )
+_TEXT = partial(str, encoding="utf-8", errors="surrogateescape")  # or one damaged row would fail a query
+_NO_ROOM = ("FULL", "IOERR_WRITE", "IOERR_SHMSIZE")
 _TROUBLES = ("FULL", "IOERR", "BUSY", "LOCKED", "READONLY", "CANTOPEN", "CORRUPT", "NOTADB", "NOMEM")
 
 
@@ -39,8 +43,9 @@ class _Job(Generic[T]):
 
 
 class SqliteDatabase:
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: sqlite3.Connection, reserve: Reserve) -> None:
         self._connection = connection
+        self._reserve = reserve
         self._jobs: deque[_Job[Any]] = deque()  # each has a task waiting, which bounds them
         self._alarm = Alarm()
         self._closed = False
@@ -61,6 +66,9 @@ class SqliteDatabase:
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         return self._connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
 
+    def require_room(self, size: int, /) -> None:
+        self._reserve.require_room(self._connection, size)
+
     async def run(self) -> None:
         """Commit until closed. Nothing cancels this, as a job's owner could then wait for ever."""
         own_thread = trio.CapacityLimiter(1)  # so that a commit never queues behind other blocking work
@@ -80,13 +88,14 @@ class SqliteDatabase:
 
     def _commit(self, batch: list[_Job[Any]]) -> None:
         try:
-            with _troubles_named(), self._connection:
-                if (durable := any(job.durable for job in batch)) != self._durable:
-                    self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-                    self._durable = durable
-                self._connection.execute("BEGIN")
-                for job in batch:
-                    job.result = job.work(self)
+            with _troubles_named():
+                try:
+                    self._write(batch)
+                except sqlite3.OperationalError as error:
+                    if not _name_of(error).startswith(_NO_ROOM):
+                        raise
+                    self._reserve.release()
+                    self._write(batch)
         except Exception as error:
             if len(batch) == 1:
                 batch[0].error = error
@@ -94,11 +103,22 @@ class SqliteDatabase:
             for job in batch:  # one job's failure is not the others'
                 self._commit([job])
 
+    def _write(self, batch: list[_Job[Any]]) -> None:
+        with self._connection:
+            self._reserve.before_commit(self._connection)
+            if (durable := any(job.durable for job in batch)) != self._durable:
+                self._connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                self._durable = durable
+            self._connection.execute("BEGIN")
+            for job in batch:
+                job.result = job.work(self)
+
 
 @asynccontextmanager
 async def open_sqlite(path: Path) -> AsyncIterator[SqliteDatabase]:
+    reserve = await trio.to_thread.run_sync(Reserve, path)
     with closing(await trio.to_thread.run_sync(_connect, path)) as connection:
-        database = SqliteDatabase(connection)
+        database = SqliteDatabase(connection, reserve)
         async with plain_nursery() as nursery:
             nursery.start_soon(database.run)
             try:
@@ -107,18 +127,40 @@ async def open_sqlite(path: Path) -> AsyncIterator[SqliteDatabase]:
                 database.close()
 
 
-def check_schema(path: Path) -> int:
-    """The version of a database that we could open, found without changing it. This blocks."""
-    with _opening(path), closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
-        version: int = reader.execute("PRAGMA user_version").fetchone()[0]
-    migrations.statements_after(version, str(path))
-    return version
+class Reader:
+    """A `Transaction` on a database that an agent may be using."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self.version: int = self.execute("PRAGMA user_version")[0][0]
+
+    def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
+        return self._connection.execute(sql, parameters).fetchall()
+
+    def require_room(self, size: int, /) -> None:
+        raise StorageUnavailable("the database is open for reading only")
+
+    def copy_to(self, path: Path) -> None:
+        """As it is at one moment, whatever is committed meanwhile."""
+        with closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Reader]:
+    """Open a database of a version that we know, without changing it. This blocks."""
+    with _opening(path), closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as raw:
+        raw.text_factory = _TEXT
+        reader = Reader(raw)
+        migrations.statements_after(reader.version, str(path))
+        yield reader
 
 
 def _connect(path: Path) -> sqlite3.Connection:
     with _opening(path):
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))  # it holds functions' config
         connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        connection.text_factory = _TEXT
         try:
             _migrate(connection, path)
         except BaseException:
@@ -153,6 +195,10 @@ def _troubles_named() -> Iterator[None]:
     try:
         yield
     except sqlite3.DatabaseError as error:
-        if getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_").startswith(_TROUBLES):
+        if _name_of(error).startswith(_TROUBLES):
             raise StorageUnavailable(f"the database cannot be used: {error}") from error
         raise
+
+
+def _name_of(error: sqlite3.Error) -> str:
+    return str(getattr(error, "sqlite_errorname", "")).removeprefix("SQLITE_")

@@ -27,6 +27,9 @@ _TABLES = {
     "results": 10,
     "pieces": 10,
     "occurrences": 100,
+    "tokens": 100,
+    "damaged_calls": 100,
+    "damaged_records": 100,
 }
 _PATIENCE = 24 * 60 * 60
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,13 +16,23 @@ from agent.queue.service import Queue
 from agent.replicas.worker import WorkerReplica
 from agent.settings import Limits
 from agent.storage.database import StorageUnavailable
+from agent.tasks import beside
 from agent.workers.roster import Roster
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
 
-_GOING_AWAY, _TRY_LATER = 1001, 1013
+_GOING_AWAY, _POLICY, _TRY_LATER = 1001, 1008, 1013
 _LOUD_COMPLAINTS = 5
 _REPORTS_AT_A_TIME = 64
+
+
+@dataclass(frozen=True)
+class Rights:
+    """What a worker's token allows."""
+
+    may_register: Callable[[str], bool]
+    may_hear: Callable[[str], bool]
+    wait_for_end: Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True)
@@ -31,13 +42,14 @@ class Workers:
     limits: Limits
     spool_folder: Path
 
-    async def serve(self, socket: WebSocket) -> None:
+    async def serve(self, socket: WebSocket, rights: Rights) -> None:
         async with trio.open_nursery() as tasks:
-            await _Session(self, socket, tasks).run()
+            await _Session(self, socket, rights, tasks).run()
 
 
 class _Session:
-    def __init__(self, workers: Workers, socket: WebSocket, tasks: trio.Nursery) -> None:
+    def __init__(self, workers: Workers, socket: WebSocket, rights: Rights, tasks: trio.Nursery) -> None:
+        self._rights = rights
         self._workers = workers
         self._socket = socket
         self._tasks = tasks
@@ -51,7 +63,8 @@ class _Session:
         why = Closed("the agent is stopping", _GOING_AWAY)
         try:
             with self._until_registered:
-                await self._socket.run(self._take)
+                async with beside(self._end_with_token):
+                    await self._socket.run(self._take)
             why = Closed(
                 f"no Register within {self._workers.limits.register_timeout:g} s (--register-timeout)"
             )
@@ -63,6 +76,10 @@ class _Session:
                 self._leave()
                 self._replica.disconnected(str(why))
                 log.info("the worker %s left: %s", self._replica.name, why, extra=self._about)
+
+    async def _end_with_token(self) -> None:
+        await self._rights.wait_for_end()
+        raise Closed("its token has been revoked or has expired", _POLICY)
 
     @property
     def _about(self) -> dict[str, str | None] | None:
@@ -101,7 +118,9 @@ class _Session:
             if self._replica:
                 raise UserError("This connection is registered already. Open another for each replica.")
             extensions = wire.read_extensions(payload)
-            function = self._function = await self._workers.roster.join(wire.read_register(payload))
+            function = self._function = await self._workers.roster.join(
+                self._allowed(wire.read_register(payload))
+            )
         except StorageUnavailable as error:  # a refusal would be final, and after this the worker tries again
             raise Closed(str(error), _TRY_LATER) from error
         except (UserError, wire.WireError) as error:
@@ -117,6 +136,15 @@ class _Session:
             log.info("the worker %s joined", self._replica.name, extra=self._about)
             response = wire.RegisterResponse(self._replica.connection_id, None, extensions)
         self._socket.send_nowait(wire.encode_register_response(correlation_id, response))
+
+    def _allowed(self, given: wire.Registration) -> wire.Registration:
+        name = given.function_name
+        if not self._rights.may_register(name):
+            raise UserError(f"This token may not register {name[:255]!r}. That needs the scope worker:NAME.")
+        heard = tuple(entry for entry in given.events if self._rights.may_hear(entry[0]))
+        if unheard := [event[:100] for event, _ in given.events if not self._rights.may_hear(event)]:
+            self._complain(f"a worker of {name!r} will not hear {unheard[:10]}: its token lacks event:NAME")
+        return given._replace(events=heard)
 
     async def _report_late(self, call_id: str, status: int) -> None:
         """Its try is not on this connection: the worker has reconnected, or took too long, or deferred."""

@@ -45,7 +45,7 @@ def start_upload(connection, name):
 def test_leaving_at_each_phase(agent, gate, name, leave):
     sending = RawConnection(agent.port)
     start_upload(sending, name)
-    wait_for_load(agent, name, 0, 1)
+    assert_sound(agent, name)
     leave(sending)
     assert_sound(agent, name)
 
@@ -65,6 +65,15 @@ def test_leaving_at_each_phase(agent, gate, name, leave):
     assert receiving.read_head().status == 200
     leave(receiving)
     assert_sound(agent, name)
+
+
+@pytest.mark.parametrize("leave", [RawConnection.abort, RawConnection.__exit__], ids=["reset", "close"])
+def test_leaving_while_a_body_is_passed_on_as_it_arrives(serve, tmp_path, leave):
+    agent = serve(write_function(tmp_path / "f", max_replicas=1, buffer_requests=False))
+    start_upload(sending := RawConnection(agent.port), "f")
+    wait_for_load(agent, "f", 0, 1)
+    leave(sending)
+    assert_sound(agent, "f")
 
 
 def test_leaving_during_a_cold_start(serve, gate, tmp_path):
@@ -150,7 +159,7 @@ def test_stalling_in_the_head_the_body_or_the_response(agent):
             assert (status, b"--client-timeout" in body) == (408, True)
         assert head.read_until_closed() == b""
 
-        for name in "fdk", "web":  # a worker's response is spooled instead
+        for name in "fdk", "web", "worker":
             reader = stack.enter_context(RawConnection(agent.port))
             reader.send(*post(name, "zeros", query="mb=64"))
             assert reader.read_head().status == 200

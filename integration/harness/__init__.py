@@ -1,6 +1,6 @@
 """What the black-box suites share. Nothing here imports the code under test."""
 
-from integration.harness.agent import SLIMFN, Agent, run_slimfn
+from integration.harness.agent import SLIMFN, Agent, bearer, run_slimfn
 from integration.harness.engine import Engine
 from integration.harness.folders import (
     EXAMPLES,
@@ -30,6 +30,7 @@ __all__ = [
     "Engine",
     "Program",
     "RawConnection",
+    "bearer",
     "free_port",
     "is_listening",
     "is_running",

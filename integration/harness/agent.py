@@ -23,6 +23,10 @@ def run_slimfn(*arguments, env=None, input="", **options):
     return subprocess.run(command, env=environment(env), timeout=2 * PATIENCE, **options)
 
 
+def bearer(secret):
+    return {"Authorization": f"Bearer {secret}"}
+
+
 class Agent(Program):
     """`slimfn serve ARGUMENTS` on a free port, for the length of a `with` block.
 
@@ -86,7 +90,7 @@ class Agent(Program):
 
     @property
     def signed_in(self):
-        return {"Authorization": f"Bearer {self.token}"}
+        return bearer(self.token)
 
     @property
     def peak_memory(self):
@@ -112,6 +116,9 @@ class Agent(Program):
         assert (result.returncode != 0) == fails, result.stderr
         assert "Traceback" not in str(result.stderr)
         return result
+
+    def make_token(self, name, *scopes, **fields):
+        return self.api("POST", "tokens", {"name": name, "scopes": scopes, **fields})["token"]
 
     def start_call(self, target, method="POST", **options):
         """Like `call`, but return a future at once."""

@@ -3,25 +3,29 @@
 import ctypes
 import os
 import shutil
-from contextlib import contextmanager
+import subprocess
+import tempfile
+from contextlib import closing, contextmanager
+from pathlib import Path
 
 import docker
 
-from integration.harness.folders import unique
+from integration.harness.folders import REPOSITORY, unique
 from integration.harness.peers import wheels
 from integration.harness.requirements import unavailable
 
 
 class Engine:
-    def __init__(self):
+    def __init__(self, env=os.environ):
         for variable in ("DOCKER_HOST", "SLIMFN_TEST_IMAGE"):
-            if not os.environ.get(variable):
+            if not env.get(variable):
                 unavailable(f"no Docker engine: {variable} is not set (see docs/contributing.md)")
-        self.base_image = os.environ["SLIMFN_TEST_IMAGE"]
+        self.env = {"DOCKER_HOST": env["DOCKER_HOST"]}  # for an agent
+        self.base_image, self._namespace = env["SLIMFN_TEST_IMAGE"], env.get("SLIMFN_TEST_NETNS")
         self.serve_options = ("--runtime", "docker", "--base-image", self.base_image)
         self._built = []
         try:
-            self.client = docker.from_env()
+            self.client = docker.from_env(environment=env)
             self.client.images.get(self.base_image)
         except (docker.errors.DockerException, OSError) as error:
             unavailable(f"no Docker engine with the image {self.base_image}: {error}")
@@ -44,7 +48,7 @@ class Engine:
     @contextmanager
     def network(self):
         """Put this thread, and what it starts, where containers' addresses can be reached."""
-        if not (namespace := os.environ.get("SLIMFN_TEST_NETNS")):
+        if not (namespace := self._namespace):
             yield
             return
         with open("/proc/thread-self/ns/net") as home, open(namespace) as engines:
@@ -63,6 +67,31 @@ class Engine:
         for tag in self._built:
             self.client.images.remove(tag, force=True)
         self.client.close()
+
+
+@contextmanager
+def own_engine(firewall=False):
+    """For a test that restarts it, or needs it set up differently."""
+
+    def control(action):
+        command, env = (
+            [REPOSITORY / ".ci" / "engine", action, folder],
+            {"ENGINE_FIREWALL": str(firewall).lower()},
+        )
+        subprocess.run(command, env=os.environ | env, check=True)
+
+    if not os.environ.get("SLIMFN_TEST_NETNS") or os.geteuid():
+        unavailable("this starts an engine of its own with .ci/engine (see docs/contributing.md)")
+    with tempfile.TemporaryDirectory(prefix="sf") as scratch:
+        folder = Path(scratch, "engine")
+        try:
+            control("start")
+            lines = (folder / "env").read_text().splitlines()
+            with closing(Engine(dict(line.removeprefix("export ").split("=") for line in lines))) as engine:
+                engine.restart = lambda: control("restart")
+                yield engine
+        finally:
+            control("stop")
 
 
 def _enter(namespace):

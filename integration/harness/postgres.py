@@ -51,6 +51,16 @@ class Postgres:
             cursor = connection.execute(sql)
             return cursor.fetchall() if cursor.description else None
 
+    def dump_and_restore(self, url):
+        """The URL of the copy."""
+        dump = subprocess.run(
+            [self._programs / "pg_dump", "-Fc", url], capture_output=True, check=True
+        ).stdout
+        subprocess.run(
+            [self._programs / "pg_restore", "-d", copy := self.new_database()], input=dump, check=True
+        )
+        return copy
+
     def process_ids(self):
         return [
             pid

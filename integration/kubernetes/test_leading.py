@@ -29,7 +29,7 @@ async def runtime(catalog, *, leading, service_url=None):
     async with plain_nursery() as nursery:
         cluster = await open_kubernetes(nursery, settings, Insiders(), None, leads=leads)
         agent.registry = Registry(nursery, cluster.supply, 10)
-        cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog])
+        cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog], ())
         for function in agent.registry:
             agent.registry.fleet_of(function).aim_at(Aim(floor=1, ceiling=4, idle=False))
         yield agent

@@ -35,6 +35,7 @@ def describe(request):
         "call_id": request.call_id,
         "pid": os.getpid(),
         "event": request.event,
+        "caller": request.caller,
         "try": [request.try_number, request.is_last_try],
     }
 
@@ -58,6 +59,11 @@ def reply(request):
 @action
 def environment(request):
     return dict(os.environ)
+
+
+@action
+def config(request):
+    return dict(request.config)
 
 
 @action
@@ -135,9 +141,13 @@ def write(request):
 @action
 def ask(request):
     """Use the `fdk.agent` helper that is named, with the arguments in the JSON body."""
+    if "until" in request.query:
+        print("about to ask")
+        wait_for_file(request.query["until"])
     try:
         answer = getattr(fdk.agent, request.query["helper"])(**request.json())
     except fdk.agent.CallFailed as error:
+        print("asking failed:", error)
         return {"failed": error.result and error.result.status}
     return {"answer": answer.json() if request.query["helper"] == "call" else answer}
 

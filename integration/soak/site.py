@@ -5,12 +5,14 @@ import os
 import re
 import signal
 import subprocess
-from contextlib import ExitStack, closing, contextmanager, suppress
+import time
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import docker
 
-from integration.harness import REPOSITORY, Agent, free_port, slimfaas, wait_until, worker, write_function
+from integration.harness import Agent, free_port, slimfaas, wait_until, worker, write_function
+from integration.harness.faults import YEAR, ShiftedClock, filled, frozen, query, small_disk
 from integration.harness.folders import PROGRAMS
 
 EVENT = "news"
@@ -21,13 +23,15 @@ _CONFIGURATION = {"DefaultAsync": _RETRIES, "DefaultPublish": _RETRIES, "Default
 
 
 class Site:
-    """It has an engine of its own, in `folder`, since other tests would not survive the restarts."""
-
-    def __init__(self, folder):
+    def __init__(self, folder, engine):
         self.folder = folder
         self.events = folder / "events"
         self.agents, self.workers = [], []  # the dead ones too, for their output
-        self._host = f"unix://{folder}/engine/docker.sock"
+        self.docker, self._engine = engine.client.api, engine
+        self.data_dir = folder / "disk" / "data"
+        self.damaged = set()  # the ids of queued calls
+        self.full_disks = 0  # odd while the disk is full
+        self._clock = ShiftedClock(folder)
         self._ws_port = free_port()
         self._programs = ExitStack()
 
@@ -35,9 +39,7 @@ class Site:
     def running(self):
         self._write_functions()
         with self._programs:
-            self._programs.callback(self._engine, "stop")
-            self._engine("start")
-            self.docker = self._programs.enter_context(closing(docker.APIClient(self._host)))
+            self._programs.enter_context(small_disk(self.data_dir.parent, 2048))
             self._start_agent()
             for _ in range(2):
                 self._start_worker()
@@ -92,7 +94,28 @@ class Site:
         self._start_agent()
 
     def restart_engine(self, _):
-        self._engine("restart")
+        self._engine.restart()
+
+    def fill_disk(self, chance):
+        self.full_disks += 1
+        with filled(self.data_dir.parent):
+            time.sleep(chance.uniform(0.5, 1.5))
+        self.full_disks += 1
+
+    def freeze_agent(self, chance):
+        with frozen(self.agent, at_least=chance.uniform(1.5, 3)):
+            pass
+
+    def damage_row(self, chance):
+        self.agent.enqueue("process?pause=0.5")  # so that some call is unfinished
+        some = "SELECT id FROM calls WHERE state <> 'succeeded' AND document <> '{' ORDER BY id DESC LIMIT 1"
+        sql = f"UPDATE calls SET document = '{{' WHERE id = ({some}) RETURNING id"
+        self.damaged.update(call_id for (call_id,) in query(self.data_dir, sql))
+
+    def jump_clock(self, chance):
+        self._clock.shift(chance.choice([YEAR, -YEAR]))
+        time.sleep(chance.uniform(0.5, 1.5))
+        self._clock.shift(0)
 
     def _write_functions(self):
         self.events.touch()
@@ -105,14 +128,15 @@ class Site:
         write_function(self.folder / "f" / "container", code, runtime="docker", **shared)
 
     def _start_agent(self):
-        options = "--base-image", "slimfn-test-base:latest", "--socket-dir", self.folder / "s"
+        options = "--base-image", self._engine.base_image, "--socket-dir", self.folder / "s"
         agent = Agent(
             self.folder / "f",
             *options,
             *("--max-log-history", 1 << 20),  # or its filling up would look like a leak
-            data_dir=self.folder / "data",
+            *("--max-results", 1 << 30),
+            data_dir=self.data_dir,
             workers=self._ws_port,
-            env={"DOCKER_HOST": self._host},
+            env=self._engine.env | self._clock.env,
         )
         self.agents.append(self._programs.enter_context(agent))
 
@@ -125,6 +149,3 @@ class Site:
         command = ["ps", "-o", "pid=,args=", "--ppid", str(self.agent.process.pid)]
         children = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
         return [int(line.split()[0]) for line in children if "func.py" in line or "<defunct>" in line]
-
-    def _engine(self, action):
-        subprocess.run([REPOSITORY / ".ci" / "engine", action, self.folder / "engine"], check=True)

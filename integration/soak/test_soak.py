@@ -1,4 +1,4 @@
-"""Calls of every kind while replicas, workers, the agent and the engine are killed in a seeded order."""
+"""Calls of every kind, while faults of every kind come in a seeded order."""
 
 import os
 import random
@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from integration.harness import unavailable, wait_until
+from integration.harness import wait_until
+from integration.harness.engine import own_engine
+from integration.harness.faults import query
 from integration.soak.site import Site
 from integration.soak.traffic import NAMES, Traffic, digest
 
@@ -22,9 +24,11 @@ _MEMORY_SLACK = 32  # MiB. SQLite's cache fills, and the allocator keeps some of
 
 @pytest.fixture
 def site():
-    if not os.environ.get("SLIMFN_TEST_NETNS") or os.geteuid():
-        unavailable("the soak starts an engine of its own with .ci/engine (see docs/contributing.md)")
-    with tempfile.TemporaryDirectory(prefix="sf") as folder, Site(Path(folder)).running() as site:
+    with (
+        own_engine() as engine,  # other tests would not survive its restarts
+        tempfile.TemporaryDirectory(prefix="sf") as folder,
+        Site(Path(folder), engine).running() as site,
+    ):
         yield site
 
 
@@ -73,7 +77,12 @@ def levels_at_rest(site):
 
 def check_promises(site, traffic):
     ran = dict(re.findall(r"^async (\S+) .* (\w+)$", "".join(each.output for each in site.workers), re.M))
+    set_aside = query(site.data_dir, "SELECT id FROM damaged_calls JOIN requests USING (id)")
+    assert {call_id for (call_id,) in set_aside} == site.damaged != set()
+    assert all(any(agent.lines(call_id, "set aside") for agent in site.agents) for call_id in site.damaged)
     for call_id, (name, wanted) in traffic.queued.items():
+        if call_id in site.damaged:
+            continue
         result = site.agent.http.get(f"/async-function-result/{name}/{call_id}")
         assert result.status_code == 200, result.text
         assert (ran.get(call_id) if name == "worker" else digest(result.content)) == wanted, (name, call_id)
@@ -87,6 +96,7 @@ def check_promises(site, traffic):
 def test_no_call_is_mixed_up_lost_or_stuck_and_nothing_leaks(site):
     chance, traffic = random.Random(SEED), Traffic(site, SEED)
     faults = [site.kill_process, site.kill_container, site.kill_worker] * 2 + [site.restart_engine]
+    faults += [site.fill_disk, site.freeze_agent, site.damage_row, site.jump_clock]
     with traffic.flowing() as callers:
         wait_for_answers(traffic)
         inflict([*faults, site.kill_agent], SECONDS / 3, chance, callers)
@@ -102,7 +112,7 @@ def test_no_call_is_mixed_up_lost_or_stuck_and_nothing_leaks(site):
         wait_until(lambda: all(level <= before[key] for key, level in site.levels().items()), "the levels")
     after, memory_after = site.levels(), site.memory()
 
-    print(f"seed {SEED}, {len(site.agents)} agents, {len(site.workers)} workers")
+    print(f"seed {SEED}, {len(site.agents)} agents, {len(site.workers)} workers, {len(site.damaged)} damaged")
     for outcome, count in sorted(traffic.outcomes.items(), key=str):
         print(f"{count:8}", *outcome)
     print(f"before: {before}, {memory_before} MiB\nafter: {after}, {memory_after} MiB")

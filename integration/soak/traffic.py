@@ -71,19 +71,26 @@ class Traffic:
         return response.status_code
 
     def _enqueue(self, http, agent, name, target, body):
+        before = self._site.full_disks
         response = http.post(f"{agent.url}/async-function/{name}/{target}", content=body)
         if response.status_code == 202:
             self.queued[response.headers["SlimFaas-Element-Id"]] = name, digest(body)
-        else:
+        elif not self._found_the_disk_full(response, before):
             _check_refusal(response, name)
         return response.status_code
 
     def _publish(self, http, agent, name, target, body):
         url = f"{agent.url}/publish-event/{EVENT}/{target}"
+        before = self._site.full_disks
         response = http.post(url, content=body, headers=agent.signed_in)
+        if self._found_the_disk_full(response, before):
+            return 503
         assert response.status_code == 204, response.text
         self.events.append((agent, body[:32].decode()))
         return 204
+
+    def _found_the_disk_full(self, response, before):
+        return response.status_code == 503 and (before % 2 or self._site.full_disks > before)
 
     def _hang_up(self, http, agent, name, target, body):
         """Leave with a response on its way, which must never reach the next caller."""

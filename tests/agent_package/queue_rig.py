@@ -3,6 +3,7 @@
 import sqlite3
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 from trio.testing import wait_all_tasks_blocked
@@ -37,6 +38,9 @@ class InlineDatabase:
 
     def execute(self, sql, parameters=()):
         return self.connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
+
+    def require_room(self, size):
+        pass
 
     async def transact(self, work, *, durable=True):
         await trio.lowlevel.checkpoint()
@@ -77,6 +81,8 @@ class ScriptedReplica:
             await run.over.wait()
         finally:
             run.over.set()
+        if isinstance(run.status, Exception):
+            raise run.status
         await respond(Response(run.status, [], b"result of " + run.body[:20]))
 
 
@@ -86,7 +92,7 @@ class Rig:
     def __init__(self, script=None, epoch=EPOCH, **limits):
         self.script, self.epoch, self.limits = script, epoch, Limits(**limits)
         self.database = InlineDatabase()
-        self.new_ledger = Ledger
+        self.new_ledger = partial(Ledger, elapsed=trio.current_time)
         self.runs = []
 
     @asynccontextmanager
@@ -105,10 +111,11 @@ class Rig:
     def offer(self, name="f", replicas=1, capacity=1, func_yaml=None, **slimfaas):
         annotations = {f"SlimFaas/{key}": value for key, value in slimfaas.items()}
         spec = make_spec(name=name, annotations=annotations, **func_yaml or {})
+        replaced = [self.functions[name]] if name in self.functions else []
         function = self.functions[name] = Function(spec, Pool(max_waiting=100))
         for number in range(replicas):
             self.lend(name, f"{name}{number}", capacity)
-        self._tell()
+        self._tell([function], replaced)
         return function
 
     def lend(self, name, replica_name, capacity=1):
@@ -118,19 +125,26 @@ class Rig:
 
     def withdraw(self, name):
         function = self.functions.pop(name)
-        self._tell()
+        self._tell([], [function])
         return function
 
-    def _tell(self):
-        self.queue.offer(self.functions.values())
-        self.cron.offer(self.functions.values())
+    def _tell(self, changed, removed):
+        self.queue.follow(changed, removed)
+        self.cron.follow(changed, removed)
 
-    async def accept(self, body=b"", name="f", **terms):
-        receipt = await self.queue.accept(self.functions[name].spec, make_call(body), Terms(**terms))
+    async def accept(self, body=b"", name="f", headers=(), **terms):
+        call = make_call(body, headers=list(headers))
+        receipt = await self.queue.accept(self.functions[name].spec, call, Terms(**terms))
         return receipt.id
 
     async def report(self, call_id, status, name="f"):
         await self.queue.report(self.functions[name].spec, call_id, status, None)
+
+    async def call_back(self, call_id, status):
+        """As the route does. Returns whether it was taken."""
+        if taken := await self.queue.has_run(await self.queue.find(call_id)):
+            await self.report(call_id, status)
+        return taken
 
     async def state(self, call_id):
         await wait_all_tasks_blocked()

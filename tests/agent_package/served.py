@@ -27,7 +27,7 @@ class Machine:
             return Fleet(function, self.runtimes[function.spec.fn.name].prepare, budget)
 
         budget = budget or MemoryBudget(10**6)
-        self.runtimes, self.specs, self.store = defaultdict(FakeRuntime), {}, SampleStore()
+        self.runtimes, self.store = defaultdict(FakeRuntime), SampleStore()
         self.registry = Registry(nursery, supply, max_waiting=100)
         self.scaler = Scaler(self.registry, self.store, clock)
         self.sampler = Sampler(self.registry, self.store, lambda _: Counter(), 5, clock)
@@ -35,8 +35,7 @@ class Machine:
         nursery.start_soon(self.sampler.run)
 
     def add(self, specs):
-        self.specs |= {spec.fn.name: spec for spec in specs}
-        self.registry.offer(self.specs.values())
+        self.registry.offer(specs)
 
     def serve(self, name, runtime=None, func_yaml=None, **slimfaas):
         annotations = {f"SlimFaas/{key}": value for key, value in slimfaas.items()}
@@ -56,8 +55,7 @@ class Served:
         self.machine.add([make_spec(**func_yaml)])
 
     def remove(self):
-        del self.machine.specs[self.name]
-        self.machine.registry.offer(self.machine.specs.values())
+        self.machine.registry.offer([], [self.function.spec.fn.id])
 
     @property
     def ready(self):

@@ -142,3 +142,31 @@ async def test_a_trigger_goes_on_when_another_agent_has_deleted_its_mark(autojum
         rig.database.execute("DELETE FROM occurrences")
         await trio.sleep(20 * 60)
     assert minutes(rig) == [10, 20, 30]
+
+
+async def test_a_mark_from_a_clock_that_was_far_ahead_is_reset(autojump_clock, caplog):
+    async with Rig(always(200), cron_catch_up=1).running() as rig:
+        rig.offer(func_yaml=every("* * * * * *"))
+        await trio.sleep(3)
+        rig.epoch += 365 * 86400
+        await trio.sleep(3)
+        rig.epoch = EPOCH
+        await trio.sleep(30)
+    assert {*range(20, 35)} <= {run.call.occurrence - EPOCH for run in rig.runs}
+    assert "in the future" in caplog.text
+
+
+async def test_such_a_mark_is_reset_at_a_start_too(autojump_clock):
+    await up_for(rig := Rig(always(200), epoch=EPOCH + 365 * 86400), 15)
+    rig.epoch, rig.runs = EPOCH, []
+    await up_for(rig, 10)
+    assert minutes(rig) == [20]
+
+
+async def test_a_small_step_back_runs_no_occurrence_twice(autojump_clock):
+    async with Rig(always(200)).running() as rig:
+        rig.offer(func_yaml=every("*/10 * * * *"))
+        await trio.sleep(21 * 60)
+        rig.epoch -= 15 * 60
+        await trio.sleep(25 * 60)
+    assert minutes(rig) == [10, 20, 30]

@@ -30,7 +30,6 @@ def test_an_http_call_wraps_every_header_but_the_content_type():
         "content-type: a/b",
         "Fn-Http-H-Foo: 3",
         "Fn-Http-H-Fn-Intent: x",
-        "Fn-Http-H-Fn-Slim-Path: /x",
     )
     assert encode_call(call, DEADLINE) == Request(b"POST", b"/call", PLATFORM + expected, b"body")
 

@@ -171,6 +171,20 @@ def test_aliases_cannot_make_a_small_file_huge():
     assert problem(read, content).endswith("the file expands to more than 100000 values")
 
 
+@pytest.mark.parametrize("use", ["*a0", "{*a0 : 1}"], ids=["value", "key"])
+def test_aliases_cannot_multiply_a_long_text(use):
+    levels = [f"  a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}' if n else use] * 10)}]" for n in range(4)]
+    content = "\n".join(["annotations:", f"  a0: &a0 {'x' * 9000}", *levels])
+    assert (
+        problem(read, content) == "f/func.yaml:2: the file's aliases expand to more than 8388608 characters"
+    )
+
+
+@pytest.mark.parametrize("rate", ["100", "0/m", "-1/s", "1.5/s", "10/d", "10/min", "ten/m", "[1]"])
+def test_a_rate_limit_that_is_not_a_rate_is_refused(rate):
+    assert problem(read, f"rate_limit: {rate}").startswith("f/func.yaml:1: rate_limit: ")
+
+
 def test_a_tree_of_functions_and_apps():
     ignored = ["a/inner/func.py", ".git/x/func.py", "node_modules/x/func.py", "1/2/3/4/5/func.py"]
     files = dict.fromkeys(["a/func.py", "shop/a/func.py", "group/b/func.py", *ignored], "")

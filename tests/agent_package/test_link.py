@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from agent.cluster.link import Link
-from agent.dispatch.call import Unavailable
+from agent.dispatch.call import Interrupted
 from agent.http.messages import Response
 from agent.http.server import Server, listen
 from agent.settings import Limits
@@ -23,5 +23,6 @@ async def test_a_stranger_on_the_port_is_503_and_named(nursery, status, body):
     )
     link = Link(listener.socket.getsockname(), "secret", Limits.max_head)
     nursery.start_soon(link.keep_house)
-    with pytest.raises(Unavailable, match="--advertise"), trio.fail_after(45):
+    with pytest.raises(Interrupted, match="--advertise") as raised, trio.fail_after(45):
         await link.send("/call/f/w", make_call(), FakeCaller().respond, 0)
+    assert raised.value.status == 503

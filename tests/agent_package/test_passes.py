@@ -1,10 +1,13 @@
 """The dashboard's codes and keys."""
 
 from agent.gateway.passes import CODE_LIFETIME, KEY_LIFETIME, MOST, Passes
+from agent.storage.tokens import Token
+
+ADA, BOB = Token("ada", "a", ("admin",)), Token("bob", "b", ("read",))
 
 
-def code_from(passes):
-    return passes.link("http://agent").partition("=")[2].encode()
+def code_from(passes, owner=ADA):
+    return passes.link("http://agent", owner).partition("=")[2].encode()
 
 
 def test_codes_and_keys_expire():
@@ -15,13 +18,14 @@ def test_codes_and_keys_expire():
     key = passes.trade(early).encode()
     now += 1
     assert passes.trade(late) is None
-    assert key in passes.keys
+    assert passes.keys.owner(key) is ADA
     now += KEY_LIFETIME
-    assert key not in passes.keys
+    assert passes.keys.owner(key) is None
 
 
-def test_only_the_latest_codes_are_kept():
+def test_only_each_tokens_latest_codes_are_kept():
     passes = Passes()
-    codes = [code_from(passes) for _ in range(MOST + 1)]
+    adas, codes = code_from(passes), [code_from(passes, BOB) for _ in range(MOST + 1)]
     assert passes.trade(codes[0]) is None
     assert passes.trade(codes[1])
+    assert passes.trade(adas)

@@ -10,6 +10,7 @@ from agent.http.messages import HttpError, Request
 from agent.http.proxies import behind
 from agent.insiders import Insider, Insiders
 from agent.settings import Limits
+from agent.storage.tokens import Tokens
 from fdk.wire import find
 
 PROXIES = [ip_network("10.0.0.0/24"), ip_network("fd00::/8")]
@@ -79,9 +80,22 @@ async def test_a_forwarded_host_cannot_add_a_path_to_the_url():
 
 async def test_a_replicas_address_opens_nothing_through_a_proxy_or_as_one():
     insiders = Insiders()
-    access = Access("token", "worker-token", insiders, no_auth=False, on_loopback=False)
+    access = Access(Tokens(None, "token", "worker-token"), insiders, no_auth=False, on_loopback=False)
+
+    async def is_trusted(*request):
+        return access.identify(await arrive(*request)).may_call(None)
+
     with insiders.living_at(Insider("f", trusted=True), ["10.0.0.1", "10.0.1.1"], lambda: False):
-        assert access.admits(await arrive("10.0.1.1"), private=True)
-        assert not access.admits(await arrive("10.0.0.2", "X-Forwarded-For: 10.0.1.1"), private=True)
-        assert not access.admits(await arrive("10.0.0.1"), private=True)
-        assert not access.admits(await arrive("10.0.1.1", "X-Forwarded-For: 192.0.2.7"), private=True)
+        assert await is_trusted("10.0.1.1")
+        assert not await is_trusted("10.0.0.2", "X-Forwarded-For: 10.0.1.1")
+        assert not await is_trusted("10.0.0.1")
+        assert not await is_trusted("10.0.1.1", "X-Forwarded-For: 192.0.2.7")
+        assert not await is_trusted("10.0.1.1", "X_Forwarded_For: 192.0.2.7")
+
+
+async def test_a_proxy_vouches_for_no_claim_that_has_an_underscore():
+    claims = "X-Forwarded-For: 192.0.2.1", "X_Forwarded_For: forged", "X_Real-IP: forged", "X-Real-IP: real"
+    exchange = await arrive("10.0.0.1", *claims, "X_Own: kept")
+    values = [value for _, value in exchange.headers]
+    assert (b"forged" in values, b"real" in values, b"kept" in values) == (False, True, True)
+    assert exchange.client_address == "192.0.2.1"

@@ -95,9 +95,12 @@ class QueueMachine(RuleBasedStateMachine):
     @rule(choice=choices, status=st.sampled_from([200, 500]))
     @in_trio
     async def call_back(self, choice, status):
-        await self.rig.report(self.pick(choice), status)
-        if status == 200:
-            self.reported_done.add(self.pick(choice))
+        call_id = self.pick(choice)
+        if await self.rig.call_back(call_id, status):
+            assert call_id in {run.call.id for run in self.rig.runs}
+            self.reported_done |= {call_id} if status == 200 else set()
+        else:
+            assert call_id not in {run.call.id for run in await self.rig.open_runs()}
 
     @rule(seconds=st.sampled_from([1, 3, 25]))
     @in_trio

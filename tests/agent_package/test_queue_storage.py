@@ -131,3 +131,39 @@ async def test_a_deleted_functions_calls_are_counted_and_kept(autojump_clock):
         assert await rig.queue.abandon([rig.withdraw("f").spec.fn.id]) == 5
         await trio.sleep(60)
         assert [await rig.state(call) for call in calls] == ["dead"] * 5
+
+
+async def test_only_bytes_that_have_arrived_take_room(autojump_clock):
+    async with Rig(max_queue=1_000_000).running() as rig:
+        rig.offer(replicas=0)
+        for _ in range(3):
+            rig.nursery.start_soon(rig.accept, Pieces(100, length=330_000))
+        await trio.sleep(1)
+        await rig.accept(bytes(20_000))
+        with pytest.raises(HttpError, match="--max-queue"):  # and one that can never fit is told at once
+            await rig.accept(Pieces(100, length=1_000_000))
+        assert (rig.rows("calls"), trio.current_time()) == (1, 1)
+
+
+async def test_failing_functions_leave_room_for_another(autojump_clock):
+    async with Rig(always(400), max_queue=1_000_000).running() as rig:
+        for name in "ab":
+            rig.offer(name)
+            with pytest.raises(HttpError, match="dead letters take"):  # noqa: PT012
+                while True:
+                    await rig.accept(bytes(10_000), name)
+                    await trio.sleep(1)
+        rig.offer("other", replicas=0)
+        await rig.accept(bytes(20_000), "other")
+        assert 900_000 < rig.ledger.sizes.total() < 1_000_000
+
+
+async def test_one_functions_results_do_not_push_out_anothers(autojump_clock):
+    async with Rig(always(200), max_results=20_000).running() as rig:
+        rig.offer("quiet")
+        rig.offer()
+        oldest = await rig.accept(name="quiet")
+        for _ in range(100):
+            await rig.accept()
+            await trio.sleep(2)
+        assert (await rig.state(oldest), rig.rows("calls") < 20) == ("succeeded", True)

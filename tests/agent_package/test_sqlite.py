@@ -6,7 +6,12 @@ import trio
 from agent.errors import UserError
 from agent.storage import migrations
 from agent.storage.database import StorageUnavailable
-from agent.storage.sqlite import check_schema, open_sqlite
+from agent.storage.sqlite import open_sqlite, reading
+
+
+def check_schema(path):
+    with reading(path) as reader:
+        return reader.version
 
 
 def insert(name, size=0):
@@ -36,9 +41,10 @@ async def test_a_job_that_fails_is_undone_and_those_that_share_its_commit_are_no
 
 async def test_a_full_disk_is_named_and_the_database_recovers(tmp_path):
     async with open_sqlite(tmp_path / "db") as database:
-        await database.transact(lambda transaction: transaction.execute("PRAGMA max_page_count = 50"))
         with pytest.raises(StorageUnavailable, match="full"):
-            await database.transact(insert("large", 1_000_000))
+            await database.transact(
+                lambda t: (t.execute("PRAGMA max_page_count = 50"), insert("large", 1_000_000)(t))
+            )
         await database.transact(insert("small"))
         assert await database.transact(names) == ["small"]
 

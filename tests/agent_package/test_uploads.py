@@ -1,6 +1,7 @@
 """Unpacking uploaded source."""
 
 import io
+import subprocess
 import tarfile
 
 import pytest
@@ -47,6 +48,7 @@ def test_files_arrive_whole_and_lose_special_modes(uploads):
         ([entry("a", bytes(6000)), entry("b", bytes(6000))], "more than"),
         ([entry("n" * 2_000_000)], "header is too large"),
         ([entry("n" * 300)], "file name"),
+        ([entry("d/" * depth, type=tarfile.DIRTYPE) for depth in range(1, 1201)], "limit on depth"),
     ],
 )
 def test_a_bad_archive_is_refused_and_leaves_nothing(uploads, tmp_path, entries, named):
@@ -73,7 +75,23 @@ def test_only_a_digest_names_an_upload(uploads):
 
 def test_an_unused_upload_is_spared_for_a_while_and_then_removed(uploads):
     used, unused = (uploads.add(archive(entry(name))) for name in "ab")
-    uploads.sweep([used], spare_seconds=60)
+    uploads.keep([used])
+    uploads.release([], spare_seconds=60)
     assert uploads.folder_of(unused).exists()
-    uploads.sweep([used], spare_seconds=0)
+    uploads.release([], spare_seconds=0)
     assert (uploads.folder_of(used).exists(), uploads.folder_of(unused).exists()) == (True, False)
+
+
+def test_a_start_removes_only_what_was_seen_to_be_unused(uploads):
+    unknown, released, back_in_use = images = [uploads.add(archive(entry(name))) for name in "abc"]
+    uploads.keep(images)
+    uploads.release([released, back_in_use], spare_seconds=60)
+    assert Uploads(uploads.root, 0).open(in_use={back_in_use}) == 1
+    assert Uploads(uploads.root, 0).open(in_use=set()) == 2
+    assert set(uploads.folders()) == {uploads.folder_of(unknown), uploads.folder_of(back_in_use)}
+
+
+def test_a_draft_that_is_too_deep_to_walk_does_not_stop_a_start(uploads):
+    subprocess.run(["mkdir", "-p", "tmpabc/" + "d/" * 1200], cwd=uploads.root, check=True)
+    assert uploads.open(in_use=set()) == 0
+    assert list(uploads.root.iterdir()) == []

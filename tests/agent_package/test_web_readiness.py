@@ -8,6 +8,7 @@ import trio.testing
 
 from agent.replicas.web import WebReplica
 from agent.runtimes.local import LocalReplicas
+from agent.runtimes.socket_folders import SocketRoot
 from agent.settings import Settings
 from tests.agent_package.specs import make_spec
 
@@ -29,7 +30,7 @@ async def test_a_server_may_take_as_long_to_start_as_its_callers_will_wait(
         return launcher
 
     monkeypatch.setattr(WebReplica, "_probe", probe)
-    replicas = LocalReplicas(Settings(), tmp_path, SimpleNamespace(prepare=prepare), None)
+    replicas = LocalReplicas(Settings(), SocketRoot(tmp_path, "s"), SimpleNamespace(prepare=prepare), None)
     spec = make_spec(protocol="http")
     async with (await replicas.prepare(spec))() as replica:
         assert (replica.name, round(trio.current_time()), spec.clocks().run) == ("slow", 100, 120)

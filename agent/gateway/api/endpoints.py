@@ -2,20 +2,25 @@
 
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from urllib.parse import parse_qsl, unquote
 
 import msgspec
 
-from agent.catalog.contents import Conflict, NotFound
-from agent.errors import UserError
+from agent.errors import Conflict, NotFound, UserError
+from agent.gateway.access import Access, forbidden
+from agent.gateway.identity import Identity
 from agent.gateway.router import no_route, require
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
+from agent.storage.tokens import ADMIN, READ
 
 T = TypeVar("T")
+# `manage` is for an admin token or --no-auth, and `admin` for the token alone.
+Right = Literal["read", "manage", "admin"]
 
 _MAX_JSON = 8 * 1024 * 1024
 
@@ -25,6 +30,12 @@ class ApiRequest:
     exchange: Exchange
     parameters: dict[str, str]  # from the path
     base_url: str
+    identity: Identity
+    cleanup: AsyncExitStack  # closed once the response has been sent
+
+    def config(self, values: dict[str, str]) -> dict[str, str]:
+        """As this caller may see it."""
+        return values if self.identity.may_manage else dict.fromkeys(values, "(hidden)")
 
     @cached_property
     def query(self) -> dict[str, str]:
@@ -56,6 +67,14 @@ class Endpoint:
     reply: Any = None  # likewise
     query: Mapping[str, str] = field(default_factory=dict)
     status: int = 200
+    needs: Right | None = None  # by default `read` for a GET, and else `manage`
+
+    def require_right(self, identity: Identity) -> None:
+        needs = self.needs or ("read" if self.method == "GET" else "manage")
+        if not {"read": identity.may_read, "manage": identity.may_manage, "admin": identity.has(ADMIN)}[
+            needs
+        ]:
+            raise forbidden(identity, READ if needs == "read" else ADMIN)
 
     @cached_property
     def pattern(self) -> re.Pattern[str]:
@@ -66,27 +85,32 @@ class Api:
     def __init__(
         self,
         endpoints: Iterable[Endpoint],
-        admit: Callable[[Exchange], None],
+        access: Access,
+        admit: Callable[[Exchange], Identity],
         public_url: str | None,
         prefix: str = "/v2",
     ) -> None:
         self._endpoints = list(endpoints)
+        self._access = access
         self._admit = admit
         self._prefix = prefix
         self._public_url = public_url
 
     async def __call__(self, exchange: Exchange, rest: bytes) -> None:
-        self._admit(exchange)
+        identity, base_url = self._admit(exchange), self._public_url or exchange.origin.decode()
         endpoint, parameters = self._choose(exchange, self._prefix + rest.decode())
-        request = ApiRequest(exchange, parameters, self._public_url or exchange.origin.decode())
-        try:
-            result = await endpoint.handler(request)
-        except UserError as error:
-            status = {NotFound: 404, Conflict: 409}.get(type(error), 400)
-            raise HttpError(status, str(error)) from error
-        if not isinstance(result, Response):
-            result = Response(204) if result is None else json_response(result)
-        await exchange.respond(result)
+        endpoint.require_right(identity)
+        async with AsyncExitStack() as cleanup:
+            try:
+                result = await endpoint.handler(ApiRequest(exchange, parameters, base_url, identity, cleanup))
+            except UserError as error:
+                status = {NotFound: 404, Conflict: 409}.get(type(error), 400)
+                raise HttpError(status, str(error)) from error
+            if not isinstance(result, Response):
+                result = Response(204) if result is None else json_response(result)
+            if not isinstance(result.body, bytes):
+                await cleanup.enter_async_context(self._access.while_valid(identity))
+            await exchange.respond(result)
 
     def _choose(self, exchange: Exchange, path: str) -> tuple[Endpoint, dict[str, str]]:
         candidates = {

@@ -60,26 +60,29 @@ class _Collection:
         body = await request.json(self.body)
         if body.id:
             raise InvalidValue(("id",), "is chosen by the agent; leave it out")
-        return self._view(await self.catalog.change(lambda contents: self.creation(contents, body)), request)
+        change = await self.catalog.change(lambda contents: self.creation(contents, body))
+        return self._view(change.subject, request)
 
     async def update(self, request: ApiRequest) -> View:
         body, record_id = await request.json(self.body), request.parameters["id"]
         if body.id and body.id != record_id:
             raise InvalidValue(("id",), "differs from the one in the path")
-        record = await self.catalog.change(
+        change = await self.catalog.change(
             lambda contents: self.merge(contents.get(self.kind, record_id), body)
         )
-        return self._view(record, request)
+        return self._view(change.subject, request)
 
     async def delete(self, request: ApiRequest) -> Response:
-        record_id, before = request.parameters["id"], self.catalog.contents
-        await self.catalog.change(lambda contents: contents.removal(contents.get(self.kind, record_id)))
-        gone = [fn.id for fn in before.all(Fn) if fn.id not in self.catalog.contents.records]
+        record_id = request.parameters["id"]
+        change = await self.catalog.change(
+            lambda contents: contents.removal(contents.get(self.kind, record_id))
+        )
+        gone = [record.id for record in change.remove if isinstance(record, Fn)]
         # Fn's clients expect no body.
         return Response(204, [(b"Slimfn-Dead-Letters", b"%d" % await self.queue.abandon(gone))])
 
     def _view(self, record: Record, request: ApiRequest) -> View:
-        return view_of(record, self.catalog.contents, request.base_url)
+        return view_of(record, self.catalog.contents, request)
 
 
 def fn_endpoints(catalog: Catalog, queue: Queue) -> Iterator[Endpoint]:

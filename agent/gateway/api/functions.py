@@ -9,10 +9,9 @@ from msgspec import Struct
 
 from agent import __version__
 from agent.catalog.catalog import Catalog
-from agent.catalog.contents import NotFound
 from agent.catalog.deployment import Deployment, deploy
 from agent.dispatch.function import Function
-from agent.errors import suggestion
+from agent.errors import NotFound, suggestion
 from agent.functions.spec import FunctionSpec
 from agent.gateway.api.endpoints import ApiRequest, Endpoint
 from agent.gateway.api.views import Page
@@ -110,7 +109,8 @@ class FunctionApi:
 
     async def _deploy(self, request: ApiRequest) -> FunctionView:
         wanted = await request.json(Deployment)
-        function = self._registry.by_id((await self._catalog.change(lambda now: deploy(now, wanted))).id)
+        change = await self._catalog.change(lambda contents: deploy(contents, wanted))
+        function = self._registry.by_id(change.subject.id)
         assert function
         return self._views([function], request)[0]
 
@@ -128,10 +128,10 @@ class FunctionApi:
 
     def _views(self, functions: list[Function], request: ApiRequest) -> list[FunctionView]:
         decisions = self._scaler.explain(functions)
-        return [self._view(function, decisions.get(function), request.base_url) for function in functions]
+        return [self._view(function, decisions.get(function), request) for function in functions]
 
-    def _view(self, function: Function, decision: Decision | None, base_url: str) -> FunctionView:
-        spec, fleet = function.spec, self._registry.fleet_of(function)
+    def _view(self, function: Function, decision: Decision | None, request: ApiRequest) -> FunctionView:
+        spec, fleet, base_url = function.spec, self._registry.fleet_of(function), request.base_url
         served = self._catalog.is_served(spec.fn.id)
         stored: Literal["discovered", "deployed"] = "discovered" if spec.workload else "deployed"
         return FunctionView(
@@ -149,7 +149,7 @@ class FunctionApi:
             timeout=spec.clocks().run,
             min_replicas=spec.bounds.minimum if fleet else None,
             max_replicas=spec.bounds.maximum if fleet else None,
-            config=spec.app.config | spec.fn.config,
+            config=request.config(spec.app.config | spec.fn.config),
             annotations=spec.app.annotations | spec.fn.annotations,
             replicas=[ReplicaView(m.replica.name, m.active, m.served) for m in function.pool.members],
             starting_replicas=fleet.starting if fleet else 0,

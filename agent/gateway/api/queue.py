@@ -5,8 +5,7 @@ from contextlib import suppress
 
 from msgspec import Struct, structs
 
-from agent.catalog.contents import Conflict, NotFound
-from agent.errors import UserError
+from agent.errors import Conflict, NotFound, UserError
 from agent.functions import model
 from agent.gateway.api.calls import CallView, view_of
 from agent.gateway.api.endpoints import ApiRequest, Endpoint
@@ -28,7 +27,10 @@ class QueueView(Struct):
 
 
 class CallDetails(CallView, kw_only=True):
-    """The request is there until the call succeeds. Bodies are shown as text, and only their starts."""
+    """The request is there until the call succeeds. Bodies are shown as text, and only their starts.
+
+    A token that may only read gets none of these fields.
+    """
 
     query: str | None = None
     headers: list[tuple[str, str]] | None = None
@@ -83,7 +85,9 @@ class QueueApi:
     async def _get(self, request: ApiRequest) -> CallDetails:
         record = await self._record(request)
         details = CallDetails(**structs.asdict(view_of(record, self._queue.state_of(record))))
-        if stored := await self._queue.request(record.id):
+        if not request.identity.may_manage:
+            return details
+        if stored := await self._queue.request(record):
             details.query, details.body_size = _text(stored.query), stored.body_size
             details.headers = [(_text(name), _text(value)) for name, value in stored.headers]
             details.body = None if record.spooled else _text(stored.body)

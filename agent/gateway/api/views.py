@@ -7,6 +7,7 @@ from msgspec import Struct
 from agent.catalog.contents import Contents
 from agent.catalog.edits import HTTP_ENDPOINT, INVOKE_ENDPOINT, shown_timeouts
 from agent.functions.model import App, Fn, Record, Trigger
+from agent.gateway.api.endpoints import ApiRequest
 
 T = TypeVar("T")
 
@@ -50,9 +51,13 @@ class Page(Struct, Generic[T], omit_defaults=True):
 VIEWS: dict[type[Record], type[View]] = {App: AppView, Fn: FnView, Trigger: TriggerView}
 
 
-def view_of(record: Record, contents: Contents, base_url: str) -> View:
-    kind = VIEWS[type(record)]
+def view_of(record: Record, contents: Contents, request: ApiRequest) -> View:
+    kind, base_url = VIEWS[type(record)], request.base_url
     fields = {name: getattr(record, name) for name in kind.__struct_fields__}
+    if isinstance(record, App | Fn):
+        fields["config"] = request.config(record.config)
+    if isinstance(record, App) and not request.identity.may_manage:
+        fields["syslog_url"] = ""  # it may hold a password
     if isinstance(record, Fn):
         fields |= shown_timeouts(record)
         fields["annotations"] = record.annotations | {INVOKE_ENDPOINT: f"{base_url}/invoke/{record.id}"}

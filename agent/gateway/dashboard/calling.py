@@ -62,7 +62,7 @@ class Calling:
 
     async def _wake(self, request: ApiRequest) -> None:
         function = named_function(self._registry, (await request.json(_Form)).function)
-        self._admit(request, function.spec.slimfaas.private)
+        self._admit(request, function, function.spec.slimfaas.private)
         if function.spec.virtual:
             raise UserError("it is served by workers, which cannot be woken")
         function.pool.touch()
@@ -72,7 +72,8 @@ class Calling:
         function = named_function(self._registry, form.function)
         call, spec = self._call_of(form, function, request.base_url), function.spec
         private = is_private(call.path, spec.slimfaas.paths_start_with_visibility, spec.slimfaas.private)
-        self._admit(request, private)
+        self._admit(request, function, private)
+        call.token_name = request.identity.name
         began, reader = trio.current_time(), _Reader(request.exchange, _Outcome(call.id))
         outcome = reader.outcome
         if form.queued:
@@ -88,8 +89,8 @@ class Calling:
         outcome.seconds = trio.current_time() - began
         return outcome
 
-    def _admit(self, request: ApiRequest, private: bool) -> None:
-        if private and not self._access.is_signed_in(request.exchange):
+    def _admit(self, request: ApiRequest, function: Function, private: bool) -> None:
+        if private and not request.identity.may_call(function.spec):
             raise HttpError(403, "--no-auth does not open what is private. Sign in with `slimfn dashboard`.")
 
     def _call_of(self, form: _Form, function: Function, base_url: str) -> Call:

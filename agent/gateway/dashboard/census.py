@@ -58,9 +58,8 @@ class Census:
         self._fresh_until = float("-inf")
         self._totals: _Track = deque(maxlen=SLOTS)
         self._tracks: WeakKeyDictionary[Function, _Track] = WeakKeyDictionary()
-        self._functions: list[Function] = []
         self._journal = journal
-        self._follow(list(registry))
+        self._follow(list(registry), ())
         registry.followers.append(self._follow)
         journal.on_slot = self._on_slot
 
@@ -69,7 +68,7 @@ class Census:
         async with self._turn:
             if trio.current_time() >= self._fresh_until:
                 slot = slot_at(time.time())
-                self._readings = [self._note(slot, each) async for each in in_slices(self._functions)]
+                self._readings = [self._note(slot, each) async for each in in_slices(list(self._registry))]
                 _put(self._totals, slot, total(self._readings))
                 self._fresh_until = trio.current_time() + _FRESH
         return self._readings
@@ -100,15 +99,15 @@ class Census:
     def dead_letters(self, function_ids: Iterable[str]) -> int:
         return sum(self._counts(function_id)[State.DEAD] for function_id in function_ids)
 
-    def _follow(self, functions: list[Function]) -> None:
-        self._functions, self._fresh_until = functions, float("-inf")
-        for function in functions:
+    def _follow(self, changed: Iterable[Function], removed: Iterable[Function]) -> None:
+        self._fresh_until = float("-inf")
+        for function in changed:
             function.history.journal = self._journal
 
     def _on_slot(self, spec: FunctionSpec) -> None:
         slot = slot_at(time.time())
-        if len(self._functions) <= _FEW and slot != self._journal.timeline.number:
-            _put(self._totals, slot, total([self._note(slot, each) for each in self._functions]))
+        if len(self._registry) <= _FEW and slot != self._journal.timeline.number:
+            _put(self._totals, slot, total([self._note(slot, each) for each in self._registry]))
         elif function := self._registry.by_id(spec.fn.id):
             self._note(slot, function)
 

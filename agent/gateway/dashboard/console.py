@@ -54,4 +54,4 @@ def console_endpoints(registry: Registry, store: SampleStore) -> Iterator[Endpoi
         series = [{"labels": sorted(key), "value": vector[key], "values": columns.get(key)} for key in listed]
         return {"value": value, "found": len(vector), "times": times, "series": series}
 
-    yield Endpoint("POST", "/query", "Evaluate a query", evaluate)
+    yield Endpoint("POST", "/query", "Evaluate a query", evaluate, needs="read")

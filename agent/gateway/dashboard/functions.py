@@ -62,10 +62,12 @@ class FunctionViews:
         self._census = Census(registry, scaler, queue.counts, journal)
 
     def endpoints(self) -> Iterator[Endpoint]:
-        yield Endpoint("POST", "/summary", "Totals over all functions", self._summary)
-        yield Endpoint("POST", "/functions", "A page of the functions that match", self._list)
-        yield Endpoint("POST", "/function", "One function, its replicas and its scaling", self._one)
-        yield Endpoint("POST", "/plots", "The last ten minutes, in columns", self._plots)
+        yield Endpoint("POST", "/summary", "Totals over all functions", self._summary, needs="read")
+        yield Endpoint("POST", "/functions", "A page of the functions that match", self._list, needs="read")
+        yield Endpoint(
+            "POST", "/function", "One function, its replicas and its scaling", self._one, needs="read"
+        )
+        yield Endpoint("POST", "/plots", "The last ten minutes, in columns", self._plots, needs="read")
 
     async def _summary(self, request: ApiRequest) -> object:
         readings = await self._census.readings()

@@ -43,8 +43,8 @@ def recent_endpoints(registry: Registry, journal: Journal, logbook: Logbook) -> 
         ]
         return {"lines": views, "after": position}
 
-    yield Endpoint("POST", "/calls", "The latest calls, newest first", calls)
-    yield Endpoint("POST", "/logs", "The latest lines of a function or a call", logs)
+    yield Endpoint("POST", "/calls", "The latest calls, newest first", calls, needs="read")
+    yield Endpoint("POST", "/logs", "The latest lines of a function or a call", logs, needs="read")
 
 
 def _view(entry: Entry, now: float) -> dict[str, object]:

@@ -11,6 +11,7 @@ from agent.gateway.dashboard.page import AT_THE_PAGES_ADDRESS, page, static_file
 from agent.gateway.router import Route, no_route, require, shift
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
+from agent.storage.tokens import READ
 
 # The sandboxed page is a foreign origin even to us. Allowing all is safe, since nothing but a key
 # that the caller itself sends opens these routes.
@@ -34,11 +35,13 @@ class Link(Struct):
 
 def link_endpoints(access: Access) -> Iterator[Endpoint]:
     async def make(request: ApiRequest) -> Link:
-        if access.has_token(request.exchange):
-            return Link(access.passes.link(request.base_url))
+        if (token := request.identity.token) and request.identity.has(READ):
+            return Link(access.passes.link(request.base_url, token))
         return Link(request.base_url + "/")  # --no-auth let it in, and that opens nothing private
 
-    yield Endpoint("POST", "/v2/dashboard/links", "Make a link that signs in, once", make, reply=Link)
+    yield Endpoint(
+        "POST", "/v2/dashboard/links", "Make a link that signs in, once", make, reply=Link, needs="read"
+    )
 
 
 def for_dead_letters(queue_endpoints: Iterable[Endpoint]) -> Iterator[Endpoint]:
@@ -53,8 +56,8 @@ class DashboardRoutes:
     ) -> None:
         self._access = access
         self._greeting = greeting
-        sign_out = Endpoint("POST", "/sign-out", "Give up the key", self._sign_out)
-        self._api = Api([*endpoints, sign_out], access.require_viewer, public_url, prefix="")
+        sign_out = Endpoint("POST", "/sign-out", "Give up the key", self._sign_out, needs="read")
+        self._api = Api([*endpoints, sign_out], access, access.require_viewer, public_url, prefix="")
 
     def routes(self) -> dict[str, Route]:
         return {"": self.root, "dashboard": self.below}
@@ -89,5 +92,5 @@ class DashboardRoutes:
         raise HttpError(403, "that link has been used, or has expired")
 
     async def _sign_out(self, request: ApiRequest) -> None:
-        for key in bearers(request.exchange):
+        for key in bearers(request.exchange.headers):
             self._access.passes.keys.revoke(key)

@@ -44,7 +44,7 @@ class StatusStream:
 
     async def serve(self, exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
-        self._access.require_operator(exchange)
+        identity = self._access.require_operator(exchange)
         require(exchange, b"GET")
         if self._clients >= MOST_CLIENTS:
             raise HttpError(429, f"{MOST_CLIENTS} status streams are open already", [(b"Retry-After", b"5")])
@@ -58,7 +58,7 @@ class StatusStream:
 
         self._clients += 1
         try:
-            async with beside(cut_off_after_drain):
+            async with beside(cut_off_after_drain), self._access.while_valid(identity):
                 await exchange.respond(Response(200, _HEADERS, _Frames(self, exchange)))
         finally:
             self._clients -= 1

@@ -8,7 +8,7 @@ import trio
 
 from agent.dispatch.call import Failed
 from agent.errors import UserError
-from agent.replicas.instance import ending_of
+from agent.replicas.instance import LOST, ending_of
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.docker.remover import Remover
 from agent.runtimes.launch import STOP_GRACE
@@ -128,7 +128,7 @@ class Container:
             try:
                 self.ending = self._describe(await self._engine.follow("watching its container", until_exit))
             except UserError as error:
-                self.ending = f"was lost: {error}"
+                self.ending = f"{LOST}: {error}"
         output.flush()
         self.ended.set()
 

@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +18,12 @@ from agent.runtimes.docker.container import Container
 from agent.runtimes.docker.context import IMPORT_PATH, web_port
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.docker.images import Images, slug
-from agent.runtimes.docker.networks import own_address
+from agent.runtimes.docker.networks import isolated_network, own_address, remove_networks
 from agent.runtimes.docker.remover import Remover
 from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
 from agent.runtimes.kit import with_import_path
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
+from agent.runtimes.socket_folders import SocketRoot
 from agent.settings import Settings
 from agent.storage.folder import DataFolder
 from agent.tasks import beside
@@ -41,7 +41,7 @@ class _Setup:
 
 
 class DockerRuntime:
-    def __init__(self, settings: Settings, data: DataFolder, socket_root: Path) -> None:
+    def __init__(self, settings: Settings, data: DataFolder, socket_root: SocketRoot) -> None:
         self._settings = settings
         self._data = data
         self._socket_root = socket_root
@@ -56,7 +56,7 @@ class DockerRuntime:
         await self._engine.follow("asking the engine's version", lambda api: api.version())
 
     async def remove_leftovers(self) -> None:
-        """Remove the containers that bear our data folder's id. Call it only while we run none."""
+        """Remove the containers and networks that bear our data folder's id, while we run none."""
         marker = trio.Path(self._data.container_marker)
         if not await marker.exists():
             return
@@ -67,6 +67,9 @@ class DockerRuntime:
         if found:
             log.info("removing %d leftover containers", len(found))
         if all([await self.remover.remove(container["Id"]) for container in found]):
+            await self._engine.follow(
+                "removing networks", lambda api: remove_networks(api, self._data.agent_id)
+            )
             await marker.unlink(missing_ok=True)
 
     async def remove_built_images(self, spec: FunctionSpec) -> None:
@@ -85,8 +88,8 @@ class DockerRuntime:
 
     async def own_address(self, spec: FunctionSpec) -> str | None:
         """Where this function's containers could reach us."""
-        networks = spec.options.networks or self._settings.networks
         with suppress(UserError):  # a missing network is reported when a container is to join it
+            networks = await self._networks(spec)
             return await self._engine.ask("looking at networks", lambda api: own_address(api, networks))
         return None
 
@@ -104,7 +107,10 @@ class DockerRuntime:
         place = {"FN_LISTENER": f"unix:{SOCKET_MOUNT}/{SOCKET_NAME}"}
         if spec.speaks_http:
             place = {"HOST": "0.0.0.0", "PORT": str(port)}
-        networks = spec.options.networks or self._settings.networks
+        networks = await self._networks(spec)
+        if not (spec.slimfaas.trusted or spec.options.networks) and networks == self._settings.networks:
+            problem = "is Untrusted, but can reach the other containers on the agent's network"
+            log.warning("%s. Give it `networks` of its own.", problem, extra=about(spec.label))
 
         def launch(given: Launch) -> AbstractAsyncContextManager[LocalInstance]:
             config = container_config(
@@ -120,6 +126,15 @@ class DockerRuntime:
             return Container(self._engine, self.remover, name, config, networks, port).running(given.output)
 
         return launch
+
+    async def _networks(self, spec: FunctionSpec) -> tuple[str, ...]:
+        if (chosen := spec.options.networks or self._settings.networks) or spec.slimfaas.trusted:
+            return chosen
+        async with self._setting_up:  # the engine would make two of one name
+            name = await self._engine.ask(
+                "creating a network", lambda api: isolated_network(api, self._data.agent_id, spec.fn.id)
+            )
+        return (name,) if name else ()
 
     async def _image(self, spec: FunctionSpec) -> dict[str, Any]:
         def report(line: str) -> None:
@@ -152,9 +167,10 @@ class DockerRuntime:
     async def _set_up(self, image: str) -> _Setup:
         def check(api: "APIClient") -> _Setup:
             sharing = find_sharing(api, self._socket_root.parent, self._settings.socket_volume)
-            prove_sharing(api, sharing, self._socket_root, image, self._labels)
+            prove_sharing(api, sharing, inside, image, self._labels)
             return _Setup(api.info(), sharing)
 
+        inside = self._socket_root.path()
         await self.remove_leftovers()  # in case the engine was away when we started
         await trio.Path(self._data.container_marker).touch()
         return await self._engine.ask("checking the engine", check)
@@ -162,7 +178,7 @@ class DockerRuntime:
 
 @asynccontextmanager
 async def open_docker_runtime(
-    settings: Settings, data: DataFolder, socket_root: Path
+    settings: Settings, data: DataFolder, socket_root: SocketRoot
 ) -> AsyncIterator[DockerRuntime]:
     runtime = DockerRuntime(settings, data, socket_root)
     if settings.runtime == "docker":
