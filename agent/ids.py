@@ -2,8 +2,12 @@
 
 import hashlib
 import os
+import re
 import time
 
+SHORT_UUID = 23  # the length that `shorten_uuids` leaves
+
+_UUID = re.compile(rb"([0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3})-[0-9a-f]{12}")
 _ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _PAIRS = [first + second for first in _ALPHABET for second in _ALPHABET]
 
@@ -31,3 +35,8 @@ def new_uuid() -> str:
 
 def time_of_uuid(uuid: str) -> float:
     return int(uuid[:8] + uuid[9:13], 16) / 1000
+
+
+def shorten_uuids(data: bytes) -> bytes:
+    """Each loses its last 48 random bits. What is left still tells it from the others."""
+    return _UUID.sub(rb"\1", data)

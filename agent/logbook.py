@@ -10,6 +10,8 @@ from itertools import takewhile
 import trio
 from msgspec import Struct
 
+from agent.ids import SHORT_UUID
+
 _LINE_OVERHEAD = 250  # roughly what Python needs for a line, beyond its text
 
 
@@ -65,7 +67,7 @@ class Logbook(logging.Handler):
                 line
                 for book in books
                 for line in takewhile(lambda line: line.number > after, reversed(book))
-                if call_id in (None, line.call_id)
+                if call_id in (None, line.call_id, (line.call_id or "")[:SHORT_UUID])
             ]
             return sorted(lines, key=lambda line: line.number), self._last_number
 

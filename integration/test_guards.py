@@ -65,7 +65,9 @@ def test_the_presence_of_a_url_header_decides_on_invoke(agent, detached):
     assert agent.http.post(agent.invoke_path("probe"), headers=headers).is_success
 
 
-@pytest.mark.parametrize("header", ["Authorization", "Cookie", "X-Api-Key", "X_Remote_User", "our token"])
+@pytest.mark.parametrize(
+    "header", ["Authorization", "Cookie", "X-Api-Key", "X_Remote_User", "X-Amzn-Oidc-Identity", "our token"]
+)
 def test_an_idempotency_key_gives_its_id_to_its_own_caller_alone(agent, header):
     def send(who, **more):
         if header == "our token":

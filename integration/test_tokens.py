@@ -153,6 +153,23 @@ def test_read_sees_no_secret_and_changes_nothing(agent):
         assert status(agent, request, token | {"Host": "example.com"}) == wanted, request
 
 
+def test_read_gets_no_id_that_would_fetch_a_result_or_end_a_try(agent):
+    token = holding(agent, "read")
+    call_id = agent.enqueue("open?act=reply", json={"body": "", "status": 400})
+    agent.wait_for_call(call_id, "dead")
+    short = call_id[:23]
+    agent.wait_for_line(call_id)
+    link = agent.http.post("/v2/dashboard/links", headers=token).json()["url"]
+    key = bearer(agent.http.post("/dashboard/api/sign-in", content=link.partition("=")[2]).json()["key"])
+    paths = "queue/calls", f"queue/calls/{short}", f"logs?call_id={short}"
+    seen = [agent.http.get(f"/v2/{path}", headers=token).text for path in paths]
+    seen.append(agent.http.post("/dashboard/api/calls", json={}, headers=key).text)
+    with agent.http.stream("GET", "/status-functions-stream", headers=token) as stream:
+        seen.append(next(line for line in stream.iter_lines() if line.startswith("data:")))
+    assert [(short in text, call_id in text) for text in seen] == [(True, False)] * 5
+    assert agent.http.get(f"/async-function-result/open/{short}").status_code == 404
+
+
 def test_a_dashboard_key_has_its_tokens_rights_and_ends_with_it(agent):
     link = agent.cli("dashboard", "--token", agent.make_token("viewer", "read")).stdout.strip()
     key = bearer(agent.http.post("/dashboard/api/sign-in", content=link.partition("=")[2]).json()["key"])
@@ -245,6 +262,18 @@ def test_a_scoped_worker_has_its_name_and_its_events_until_it_is_revoked(agent, 
     agent.api("DELETE", f"tokens/{name}")
     agent.wait_for_line(name, "left: its token has been revoked")
     assert agent.call(name).status_code == 404
+
+
+def test_a_scoped_worker_cannot_wake_a_private_function_by_depending_on_it(agent, run):
+    name = unique("w")
+    run(
+        worker(
+            f"{agent.ws_url}?token={agent.make_token(name, f'worker:{name}')}",
+            name,
+            depends_on=["vault", "open"],
+        )
+    )
+    agent.wait_for_line(name, "will not wake ['vault']")
 
 
 def test_the_worker_token_opens_nothing_else(agent):

@@ -7,6 +7,7 @@ import trio
 
 from agent.dispatch.call import TimedOut
 from agent.dispatch.function import Function
+from agent.functions.model import DEFAULT_TIMEOUT
 from agent.functions.spec import Clocks
 from agent.gateway.queued import QueueRoutes
 from agent.gateway.router import Route, no_route, require, shift
@@ -15,11 +16,13 @@ from agent.http.exchange import Exchange
 from agent.http.messages import ClientFault, HttpError, Response, without
 from agent.http.read_ahead import ReadAhead, Room
 from agent.registry import Registry
+from agent.settings import MIB
 from fdk import wire
 
-# A sender may be waiting for an answer to the start of its body, and a chunked body may have no end.
-# These are the longest pause and the longest time, after which we stop waiting for the rest.
-_SIZED_PATIENCE, _CHUNKED_PATIENCE = (5, math.inf), (1, 5)
+# After such a pause, a sender may be waiting for an answer to the start of its body.
+_SIZED_PAUSE, _CHUNKED_PAUSE = 5, 1
+_LIVE_STREAM_AFTER = 5  # then a chunked body may be one, if its function has been given a long timeout
+_OF_ENDLESS_RESPONSE = 64 * MIB
 
 
 class CallRoutes:
@@ -56,10 +59,7 @@ class CallRoutes:
             await self._call(exchange, target, target.function.spec.clocks())
 
     async def _call(self, exchange: Exchange, target: Target, clocks: Clocks) -> None:
-        caller, replica = (
-            _HttpCaller(exchange, target.call.id, self._room, self._senders),
-            target.identity.replica,
-        )
+        caller, replica = _HttpCaller(exchange, target, self._room, self._senders), target.identity.replica
         origin = self._registry.by_id(replica.function_id) if replica else None
         if origin:
             origin.calls_out += 1
@@ -79,9 +79,11 @@ class CallRoutes:
         if isinstance(call.body, bytes):
             return await function.call(call, caller, clocks)
         async with AsyncExitStack() as stack:
-            body = await stack.enter_async_context(aclosing(ReadAhead(call.body, self._room)))
+            body = await stack.enter_async_context(
+                aclosing(ReadAhead(call.body, self._room, function.spec.fn.id))
+            )
             function.pool.touch()  # so that a replica starts meanwhile
-            if not await _receive(body, function):
+            if not await _receive(body, function, clocks):
                 function.live_uploads += 1
                 stack.callback(_end_live_upload, function)
             call.body = whole if (whole := body.whole()) is not None else body
@@ -94,12 +96,18 @@ class CallRoutes:
                 raise
 
 
-async def _receive(body: ReadAhead, function: Function) -> bool:
-    """Whether all of it has come. Slow senders get at most half of a function."""
+async def _receive(body: ReadAhead, function: Function, clocks: Clocks) -> bool:
+    """Whether all of it has come. Slow senders get at most half of a function, or one chunked call."""
     if (buffering := function.spec.options.buffer_requests) is not None:
         return await body.fetch(longest=math.inf if buffering else 0)
-    pause, total = _CHUNKED_PATIENCE if body.length is None else _SIZED_PATIENCE
-    return await body.fetch(pause, total, lambda: function.live_uploads < function.capacity // 2)
+    if body.length is not None:
+        return await body.fetch(
+            _SIZED_PAUSE, math.inf, lambda: function.live_uploads < function.capacity // 2
+        )
+    total = _LIVE_STREAM_AFTER if clocks.run > DEFAULT_TIMEOUT else math.inf
+    return await body.fetch(
+        _CHUNKED_PAUSE, total, lambda: function.live_uploads < max(1, function.capacity // 2)
+    )
 
 
 def _end_live_upload(function: Function) -> None:
@@ -107,8 +115,9 @@ def _end_live_upload(function: Function) -> None:
 
 
 class _HttpCaller:
-    def __init__(self, exchange: Exchange, call_id: str, room: Room, senders: trio.Nursery) -> None:
-        self.call_id_header = (wire.CALL_ID, call_id.encode())
+    def __init__(self, exchange: Exchange, target: Target, room: Room, senders: trio.Nursery) -> None:
+        self.call_id_header = (wire.CALL_ID, target.call.id.encode())
+        self._function_id = target.function.spec.fn.id
         self.gone = exchange.gone
         self.sending: _Sending | None = None
         self._exchange = exchange
@@ -119,7 +128,8 @@ class _HttpCaller:
         response.headers = [*without(response.headers, *NOT_FOR_FUNCTIONS), self.call_id_header]
         if isinstance(response.body, bytes):
             return await self._exchange.respond(response)
-        self.sending = _Sending(ReadAhead(response.body, self._room))
+        largest = response.body.length or _OF_ENDLESS_RESPONSE
+        self.sending = _Sending(ReadAhead(response.body, self._room, self._function_id, largest))
         self._senders.start_soon(self.sending.run, self._exchange, response)
         return await self.sending.take_from_replica()
 

@@ -57,6 +57,9 @@ class Identity:
     def may_hear(self, event: str) -> bool:
         return self.token is None or self.has(ANY_WORKER) or self.has(f"event:{event}")
 
+    def may_depend_on(self, spec: FunctionSpec) -> bool:
+        return self.token is None or self.has(ANY_WORKER) or not spec.slimfaas.private or self.may_call(spec)
+
     @property
     def _is_trusted(self) -> bool:
         return self.replica is not None and self.replica.trusted

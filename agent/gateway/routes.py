@@ -90,7 +90,7 @@ class Routes:
         return Router(self._calls(Targets(self.registry, self.access, self._rate_limits, for_replicas=True)))
 
     def for_workers(self) -> Router:
-        return Router(worker_routes(self.access, self.workers))
+        return Router(worker_routes(self.access, self.workers, self.registry))
 
     def for_peers(self, secret: str) -> Router:
         return Router(PeerRoutes(self.registry, secret, self.data.path).routes())

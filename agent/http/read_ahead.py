@@ -8,10 +8,10 @@ import math
 import os
 import shutil
 import tempfile
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -26,6 +26,7 @@ _ALL_IN_MEMORY = 16 * MIB
 _PIECE_OVERHEAD = 64
 _READ = 256 * KIB
 _LEFT_FREE = 64 * MIB  # the queue is on the same disk
+_SHARE = 3 / 4  # of the disk that other owners leave
 _ASKING_AGAIN = 1
 _PATIENCE = 0.02  # for a reader that keeps up, which then needs no file
 
@@ -37,6 +38,16 @@ class Room:
     folder: Path
     disk: int
     memory: int = _ALL_IN_MEMORY
+    used: Counter[str] = field(default_factory=Counter)  # of the disk, by owner
+
+    def has_disk(self, owner: str, size: int) -> bool:
+        return self.used[owner] + size <= (self.disk + self.used[owner]) * _SHARE
+
+    def take_disk(self, owner: str, size: int) -> None:
+        self.disk -= size
+        self.used[owner] += size
+        if not self.used[owner]:
+            del self.used[owner]
 
 
 @dataclass(slots=True)
@@ -46,8 +57,12 @@ class _Extent:
 
 
 class ReadAhead:
-    def __init__(self, source: BodyStream, room: Room) -> None:
+    def __init__(
+        self, source: BodyStream, room: Room, owner: str = "", largest_file: float = math.inf
+    ) -> None:
         self.length = source.length
+        self._owner = owner
+        self._largest_file = largest_file
         self.awaits_source = False
         self._source = source
         self._room = room
@@ -111,7 +126,7 @@ class ReadAhead:
 
     async def aclose(self) -> None:
         self._count(-self._in_memory)
-        self._room.disk += self._file_size
+        self._room.take_disk(self._owner, -self._file_size)
         self._file_size = 0
         if self._file:
             with trio.CancelScope(shield=True), suppress(OSError):
@@ -139,9 +154,10 @@ class ReadAhead:
     async def _write(self, piece: bytes) -> bool:
         start = self._file_end if self._on_disk else 0
         end = start + len(piece)
-        if (growth := max(0, end - self._file_size)) > self._room.disk:
+        growth = max(0, end - self._file_size)
+        if growth and (end > self._largest_file or not self._room.has_disk(self._owner, growth)):
             return False
-        self._room.disk -= growth
+        self._room.take_disk(self._owner, growth)
         self._file_size += growth
         if not await trio.to_thread.run_sync(self._write_at, start, piece):
             return False

@@ -52,6 +52,11 @@ class Book:
     def by_key(self, function_id: str, key: str) -> Record | None:
         return next(iter(self._records("function_id = ? AND key = ?", function_id, key)), None)
 
+    def by_short_id(self, start: str) -> Record | None:
+        return next(
+            iter(self._records("id BETWEEN ? AND ?", f"{start}-{'0' * 12}", f"{start}-{'f' * 12}")), None
+        )
+
     def line(
         self, function_id: str, state: State, most: int, after: float = -1, until: float = 1e18
     ) -> list[Record]:
@@ -142,14 +147,12 @@ class Book:
     def _move_aside(self, call_id: object, error: Exception) -> None:
         """Its request, body and result stay where they are."""
         damage, execute = Damage.of("calls", call_id, error), self.transaction.execute
-        if isinstance(call_id, str) and not call_id.isascii():
-            return  # no query can name it
-        if execute("SELECT 1 FROM calls WHERE id = ? FOR UPDATE", [call_id]):
-            [row] = execute("SELECT function_id, state, size FROM calls WHERE id = ?", [call_id])
-            copy = "INSERT INTO damaged_calls SELECT *, CAST(? AS TEXT) FROM calls WHERE id = ?"
-            execute(copy, [damage.problem, call_id])
-            execute("DELETE FROM calls WHERE id = ?", [call_id])
-            self.set_aside.append((damage, row))
+        where, key = _naming(call_id)
+        if rows := execute(f"SELECT function_id, state, size FROM calls WHERE {where} FOR UPDATE", key):
+            copy = f"INSERT INTO damaged_calls SELECT *, CAST(? AS TEXT) FROM calls WHERE {where}"
+            execute(copy, [damage.problem, *key])
+            execute(f"DELETE FROM calls WHERE {where}", key)
+            self.set_aside += [(damage, row) for row in rows]
 
     def _locking(self, clause: str) -> str:
         return "" if self._only_looks else clause
@@ -166,6 +169,13 @@ class Book:
             marks = ",".join([_marks(len(part[0]))] * len(part))
             values = [value for row in part for value in row]
             self.transaction.execute(f"INSERT INTO {table} VALUES {marks} {ending}", values)
+
+
+def _naming(call_id: object) -> tuple[str, list[object]]:
+    """A condition for the row of this id. In SQLite a damaged one may be NULL, or no UTF-8."""
+    if isinstance(call_id, str) and not call_id.isascii() and not call_id.isprintable():
+        return "id = CAST(? AS TEXT)", [call_id.encode(errors="surrogateescape")]
+    return ("id IS NULL", []) if call_id is None else ("id = ?", [call_id])
 
 
 def _row(record: Record) -> Row:

@@ -59,6 +59,7 @@ class CronTriggers:
         self._ended = 0  # how many have left since the heap was last cleared of them
         self._deleted: list[str] = []  # triggers whose marks must go, lest one return and catch up
         self._latest = -math.inf  # that the clock has shown
+        self._behind = False
         self._alarm = Alarm()
 
     def follow(self, changed: Iterable[Function], removed: Iterable[Function]) -> None:
@@ -100,6 +101,11 @@ class CronTriggers:
     def _tidy(self, now: float) -> None:
         set_back = now < self._latest - _FAR_AHEAD
         self._latest = now if set_back else max(now, self._latest)
+        was_behind, self._behind = self._behind, now < self._latest - _LONGEST_SLEEP
+        if self._behind and not was_behind and self._heap:
+            log.warning(
+                "the clock has been set back, so cron triggers wait %.0f s for it", self._latest - now
+            )
         if set_back or self._ended > len(self._heap) / 2:
             self._heap, self._ended = [timetable for timetable in self._heap if not timetable.ended], 0
             for timetable in self._heap if set_back else ():

@@ -12,7 +12,10 @@ from agent.queue.payloads import StoredRequest
 from fdk.wire import Headers
 
 # We cannot know which header a handler tells its callers apart by. Not all can count: many differ at a retry.
-_NAMES_A_CALLER = re.compile(rb"auth|cookie|token|key|secret|session|credential|email|tenant|user(?!-agent)")
+_NAMES_A_CALLER = re.compile(
+    rb"^(?!.*[cx]srf).*(account|assertion|auth|cert|cookie|credential|customer|email|identity|jwt|key|oidc"
+    rb"|principal|secret|session|tenant|token|user(?!-agent))"
+)
 
 
 def fingerprint_of(call: Call) -> "hashlib._Hash":

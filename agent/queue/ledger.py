@@ -14,6 +14,7 @@ from agent.dispatch.function import Function
 from agent.log import log
 from agent.queue.book import Book, Move
 from agent.queue.lifecycle import State
+from agent.queue.rows import LARGEST
 from agent.storage.database import Database, Transaction
 
 T = TypeVar("T")
@@ -48,6 +49,8 @@ class Ledger:
 
     async def open(self) -> None:
         sql = "SELECT function_id, state, COUNT(*), SUM(size) FROM calls GROUP BY state, function_id"
+        for totals in self.counts, self.sizes_of, self.sizes:
+            totals.clear()
         self._add(tallies_of(await self.database.transact(lambda t: t.execute(sql), durable=False)))
 
     async def refresh(self) -> None:
@@ -86,7 +89,7 @@ class Ledger:
     def _tally(self, book: Book) -> Tallies:
         """What the book has added and taken away."""
         rows = [
-            (function_id, state, -1, -size if isinstance(size, int) else 0)
+            (function_id, state, -1, -size if isinstance(size, int) and 0 <= size <= LARGEST else 0)
             for _, (function_id, state, size) in book.set_aside
         ]
         for move in book.moves.values():

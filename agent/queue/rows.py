@@ -10,8 +10,12 @@ from agent.storage.damage import UNREADABLE, Damage
 from agent.storage.database import Row, Transaction
 
 COLUMNS = "id, function_id, state, due, size, document"
-# No query for a line would ever find these.
-MISFILED = f"state NOT IN ({', '.join(repr(state.value) for state in State)}) OR NOT due BETWEEN 0 AND 1e18"
+LARGEST = 10**12
+# No function's queries would ever find these, or else they could not be summed.
+MISFILED = (
+    f"state NOT IN ({', '.join(repr(state.value) for state in State)}) OR NOT due BETWEEN 0 AND 1e18"
+    f" OR NOT size BETWEEN 0 AND {LARGEST} OR length(function_id) <> 26"
+)
 
 _decode = msgspec.json.Decoder(Record).decode
 _ROWS_AT_A_TIME = 200
@@ -20,7 +24,8 @@ _ROWS_AT_A_TIME = 200
 def record_in(row: Row) -> Record:
     """Raises one of `UNREADABLE`."""
     record = _decode(row[-1])
-    if (record.id, record.function_id, record.state) != row[:3] or not 0 <= row[3] <= 1e18:
+    in_range = 0 <= row[3] <= 1e18 and 0 <= row[4] <= LARGEST
+    if (record.id, record.function_id, record.state) != row[:3] or not in_range:
         raise ValueError("its document does not match its columns")
     return record
 

@@ -45,8 +45,8 @@ class Queue:
 
     async def open(self) -> None:
         """Take up what the last run left."""
-        await self._ledger.open()
         await self._ledger.transact(Book.set_misfiled_aside)
+        await self._ledger.open()
         if not self._ledger.lease:
             await self._for_each([State.RUNNING], None, _give_back)
         await self._nursery.start(self._janitor.run)
@@ -128,6 +128,9 @@ class Queue:
 
     async def find(self, call_id: str) -> Record | None:
         return (await self._ledger.look(lambda book: book.find([call_id]))).get(call_id)
+
+    async def find_short(self, short_id: str) -> Record | None:
+        return await self._ledger.look(lambda book: book.by_short_id(short_id))
 
     async def request(self, record: Record) -> StoredRequest | None:
         return (await self._ledger.look(lambda book: book.requests([record]))).get(record.id)

@@ -16,10 +16,16 @@ from agent.storage.database import StorageUnavailable
 from agent.storage.folder import DATABASE_FILE, TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
 from agent.storage.sqlite import reading
 from agent.storage.trees import MAX_DEPTH, Bounds, NotAnArchive, add_tree, remove_tree, sync, unpack
-from agent.storage.uploads import Uploads
+from agent.storage.uploads import MARKS_FOLDER, Uploads
 
 _UPLOADS = "uploads"
-_PARTS = (TOKEN_FILE, WORKER_TOKEN_FILE, _UPLOADS, DATABASE_FILE)  # the database is put in place last
+_PARTS = (
+    TOKEN_FILE,
+    WORKER_TOKEN_FILE,
+    _UPLOADS,
+    MARKS_FOLDER,
+    DATABASE_FILE,
+)  # the database is put in place last
 _LEFT_FREE = 4 * MIB
 
 
@@ -38,8 +44,8 @@ def write_backup(data: DataFolder, uploads: Uploads) -> IO[bytes]:
             file = on_failure.enter_context(tempfile.TemporaryFile(dir=data.path))
             with tarfile.open(fileobj=file, mode="w:gz", compresslevel=1) as tar:
                 tar.add(scratch / DATABASE_FILE, DATABASE_FILE)
-                for name in TOKEN_FILE, WORKER_TOKEN_FILE:
-                    with suppress(FileNotFoundError):  # an option has given it
+                for name in TOKEN_FILE, WORKER_TOKEN_FILE, MARKS_FOLDER:
+                    with suppress(FileNotFoundError):  # an option has given it, or nothing is unused
                         tar.add((data.path / name).resolve(), name)
                 for folder in uploads.folders():
                     tar.add(folder, f"{_UPLOADS}/{folder.name}", recursive=False)

@@ -19,6 +19,7 @@ from agent.storage.trees import Bounds, NotAnArchive, remove_tree, sync, unpack
 
 # An upload stands where an image's name would, so that Fn's objects and tools need no other field.
 IMAGE_PREFIX = "slimfn-source:"
+MARKS_FOLDER = "unused-uploads"
 
 _DIGEST = re.compile("[0-9a-f]{32}")
 _DRAFT = "tmp"
@@ -28,7 +29,7 @@ _MAX_FILES = 100_000
 class Uploads:
     def __init__(self, root: Path, max_size: int) -> None:
         self.root = root
-        self._marks = root.with_name("unused-uploads")
+        self._marks = root.with_name(MARKS_FOLDER)
         self._bounds = Bounds(_MAX_FILES, max_size)
         self._unused: dict[str, float] = {}  # the digests that have a mark, and since when; the oldest first
         self._marking = threading.Lock()

@@ -32,6 +32,7 @@ class Rights:
 
     may_register: Callable[[str], bool]
     may_hear: Callable[[str], bool]
+    may_wake: Callable[[str], bool]
     wait_for_end: Callable[[], Awaitable[None]]
 
 
@@ -144,7 +145,9 @@ class _Session:
         heard = tuple(entry for entry in given.events if self._rights.may_hear(entry[0]))
         if unheard := [event[:100] for event, _ in given.events if not self._rights.may_hear(event)]:
             self._complain(f"a worker of {name!r} will not hear {unheard[:10]}: its token lacks event:NAME")
-        return given._replace(events=heard)
+        if closed := [each for each in given.depends_on if not self._rights.may_wake(each)]:
+            self._complain(f"a worker of {name!r} will not wake {closed[:10]}: its token lacks call:FUNCTION")
+        return given._replace(events=heard, depends_on=tuple(filter(self._rights.may_wake, given.depends_on)))
 
     async def _report_late(self, call_id: str, status: int) -> None:
         """Its try is not on this connection: the worker has reconnected, or took too long, or deferred."""

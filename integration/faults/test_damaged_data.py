@@ -56,6 +56,30 @@ def test_a_damaged_call_is_named_and_the_others_run(tmp_path, storage, gate):
     assert sql("SELECT id FROM requests") == [(second,)]
 
 
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "id = id || 'é'",
+        "id = CAST(x'ff' AS TEXT)",
+        "id = NULL",
+        "size = 1e999",
+        f"size = {2**63 - 1}",
+        "function_id = x'ff'",
+    ],
+)
+def test_a_call_with_a_damaged_column_stops_neither_the_start_nor_its_queue(tmp_path, gate, damage):
+    with start(tmp_path, "--drain-timeout", 0) as agent:
+        agent.cli("deploy", write_function(tmp_path / "f", annotations=slimfaas(NumberParallelRequest=1)))
+        _, second, third = (agent.enqueue(f"f?act=hold&until={gate}") for _ in range(3))
+        agent.wait_for_line("holding")
+    query(tmp_path / "data", f"UPDATE calls SET {damage} WHERE id = '{second}'")
+    gate.touch()
+    with start(tmp_path) as agent:
+        agent.wait_for_call(third)
+        assert agent.lines("error:", "set aside")
+        assert [sum(each["calls"].values()) for each in agent.api("GET", "queue")["items"]] == [2]
+
+
 @pytest.mark.parametrize("table", ["fns", "apps", "triggers", "tokens"])
 def test_a_damaged_record_is_named_and_the_rest_is_served(tmp_path, storage, table):
     options, sql = storage

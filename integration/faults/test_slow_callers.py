@@ -22,6 +22,7 @@ def agent(tmp_path_factory):
     write_function(folder / "pair", max_replicas=2)
     write_function(folder / "hasty-pair", timeout=1, max_replicas=2)
     write_function(folder / "duplex", DUPLEX)
+    write_function(folder / "single", DUPLEX, **one)
     write_function(folder / "unbuffered", DUPLEX, buffer_requests=False, **one)
     write_function(
         folder / "web", WEB_SERVER, protocol="http", command=[sys.executable, "func.py"], concurrency=1, **one
@@ -87,7 +88,9 @@ def test_neither_is_held_against_the_timeout(agent):
         assert len(response.read()) == 8 << 20
 
 
-@pytest.mark.parametrize(("name", "sized"), [("duplex", False), ("duplex", True), ("unbuffered", False)])
+@pytest.mark.parametrize(
+    ("name", "sized"), [("duplex", False), ("duplex", True), ("single", False), ("unbuffered", False)]
+)
 def test_a_caller_can_still_wait_for_the_answer_to_each_piece(agent, name, sized):
     with RawConnection(agent.port) as connection:
         frame = bytes if sized else chunk

@@ -163,10 +163,11 @@ async def test_such_a_mark_is_reset_at_a_start_too(autojump_clock):
     assert minutes(rig) == [20]
 
 
-async def test_a_small_step_back_runs_no_occurrence_twice(autojump_clock):
+async def test_a_small_step_back_runs_no_occurrence_twice(autojump_clock, caplog):
     async with Rig(always(200)).running() as rig:
         rig.offer(func_yaml=every("*/10 * * * *"))
         await trio.sleep(21 * 60)
         rig.epoch -= 15 * 60
         await trio.sleep(25 * 60)
     assert minutes(rig) == [10, 20, 30]
+    assert caplog.text.count("the clock has been set back") == 1

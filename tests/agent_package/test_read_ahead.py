@@ -29,6 +29,21 @@ async def test_it_comes_out_whole_however_much_room_there_is(tmp_path, size, dis
     assert room == Room(tmp_path, disk)
 
 
+async def test_one_owner_leaves_room_for_another(tmp_path):
+    room = Room(tmp_path, 8 << 20)
+    greedy = [ReadAhead(source(), room, "greedy") for _ in range(3)]
+    assert [await body.fetch() for body in greedy] == [True, False, False]
+    other = ReadAhead(source(3 << 20), room, "other")
+    assert await other.fetch()
+    for body in *greedy, other:
+        await body.aclose()
+
+
+async def test_a_file_stops_at_its_own_limit(tmp_path):
+    async with aclosing(ReadAhead(source(), Room(tmp_path, 1 << 30), largest_file=1 << 20)) as body:
+        assert (await body.fetch(), await read_all(body, len(BODY))) == (False, BODY)
+
+
 async def test_a_disk_that_cannot_be_written_only_stops_the_fetching(tmp_path):
     async with aclosing(ReadAhead(source(), Room(tmp_path / "gone", 1 << 30))) as body:
         assert (await body.fetch(), await read_all(body, len(BODY))) == (False, BODY)

@@ -13,6 +13,7 @@ import msgspec
 from agent.errors import Conflict, NotFound, UserError
 from agent.gateway.access import Access, forbidden
 from agent.gateway.identity import Identity
+from agent.gateway.redaction import redacted
 from agent.gateway.router import no_route, require
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
@@ -110,7 +111,7 @@ class Api:
                 result = Response(204) if result is None else json_response(result)
             if not isinstance(result.body, bytes):
                 await cleanup.enter_async_context(self._access.while_valid(identity))
-            await exchange.respond(result)
+            await exchange.respond(redacted(result, identity))
 
     def _choose(self, exchange: Exchange, path: str) -> tuple[Endpoint, dict[str, str]]:
         candidates = {

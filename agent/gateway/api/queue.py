@@ -11,6 +11,7 @@ from agent.gateway.api.calls import CallView, view_of
 from agent.gateway.api.endpoints import ApiRequest, Endpoint
 from agent.gateway.api.functions import named_function
 from agent.gateway.api.views import Page
+from agent.ids import SHORT_UUID
 from agent.queue.lifecycle import UNDER_WAY, Record, State
 from agent.queue.service import Queue
 from agent.registry import Registry
@@ -120,7 +121,8 @@ class QueueApi:
         return Count(await self._queue.purge([record.function_id], state, record.id))
 
     async def _record(self, request: ApiRequest) -> Record:
-        if (record := await self._queue.find(request.parameters["id"])) is None:
+        find = self._queue.find_short if len(request.parameters["id"]) == SHORT_UUID else self._queue.find
+        if (record := await find(request.parameters["id"])) is None:
             raise NotFound(f"no call has the id {request.parameters['id'][:100]!r}, or it has expired")
         return record
 

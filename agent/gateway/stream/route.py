@@ -7,6 +7,7 @@ import trio
 
 from agent.dispatch.history import Journal
 from agent.gateway.access import Access
+from agent.gateway.redaction import redacted
 from agent.gateway.router import Route, require, segments
 from agent.gateway.stream.activity import Activity, activity_after
 from agent.gateway.stream.state import States
@@ -59,7 +60,7 @@ class StatusStream:
         self._clients += 1
         try:
             async with beside(cut_off_after_drain), self._access.while_valid(identity):
-                await exchange.respond(Response(200, _HEADERS, _Frames(self, exchange)))
+                await exchange.respond(redacted(Response(200, _HEADERS, _Frames(self, exchange)), identity))
         finally:
             self._clients -= 1
 
