@@ -5,42 +5,42 @@ from dataclasses import dataclass
 
 import trio
 
-from agent import process
-from agent.banner import banner, local_url
+from agent import process_setup
 from agent.catalog.catalog import Catalog
-from agent.cluster.catalog import SharedCatalog
-from agent.cluster.service import Cluster, open_cluster
+from agent.catalog.registry import Registry
+from agent.catalog.watch import watch
+from agent.catalog.worker_registry import Roster
+from agent.cli.banner import banner, local_url
 from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.functions.spec import FunctionSpec
 from agent.gateway.access import Access, is_loopback
 from agent.gateway.routes import Routes
+from agent.gateway.workers.session import Workers
 from agent.http.certificates import load_identity
+from agent.http.internal_listeners import SideDoors, open_side_doors
 from agent.http.proxies import behind
 from agent.http.server import Server, listen
-from agent.http.side_doors import SideDoors, open_side_doors
-from agent.kubernetes.runtime import open_kubernetes
-from agent.log import announce, log
-from agent.logbook import Logbook
-from agent.metrics.samples import SampleStore
+from agent.observability.log import announce, log
+from agent.observability.log_buffer import Logbook
+from agent.observability.metrics.samples import SampleStore
+from agent.peers.service import Cluster, open_cluster
+from agent.peers.shared_catalog import SharedCatalog
 from agent.queue.cron import CronTriggers
-from agent.queue.ledger import Ledger
 from agent.queue.service import Queue
-from agent.registry import Registry
+from agent.queue.store import Ledger
+from agent.runtimes.kubernetes.runtime import open_kubernetes
 from agent.runtimes.local import LocalReplicas, open_local_replicas
-from agent.scaling.fleet import local_fleets
+from agent.runtimes.local_provisioner import local_fleets
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import DEFAULT_WS_PORT, Settings
+from agent.storage.data_folder import DataFolder, claim
 from agent.storage.database import Database
-from agent.storage.folder import DataFolder, claim
 from agent.storage.sqlite import open_sqlite
 from agent.storage.tokens import Tokens
 from agent.storage.uploads import Uploads
 from agent.tasks import plain_nursery
-from agent.watch import watch
-from agent.workers.roster import Roster
-from agent.workers.session import Workers
 
 
 async def serve(settings: Settings) -> None:
@@ -52,7 +52,7 @@ async def serve(settings: Settings) -> None:
     identity = load_identity(settings.tls_cert, settings.tls_key)
     tls, scheme = (identity.context, "https") if identity else (None, "http")
     specs = discover(settings.paths, limits.max_config_file, log.warning)
-    process.allow_many_files()
+    process_setup.allow_many_files()
     async with AsyncExitStack() as stack:
         listeners = await listen(settings.host, settings.port)
         worker_listeners = await _listen_for_workers(settings)
@@ -60,7 +60,7 @@ async def serve(settings: Settings) -> None:
             stack.callback(listener.socket.close)
         url, worker_url = (local_url(settings.host, each, scheme) for each in (listeners, worker_listeners))
         ground = await _open_ground(stack, settings)
-        signals = stack.enter_context(process.stop_signals())
+        signals = stack.enter_context(process_setup.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
         routes = await _start_services(services, settings, ground, specs)
@@ -79,12 +79,12 @@ async def serve(settings: Settings) -> None:
             routes.queue.drain()
             ground.logbook.end()
 
-        process.collect_garbage_less()
+        process_setup.collect_garbage_less()
         stack.enter_context(ground.data.advertising(url, identity.certificate if identity else None))
         dashboard = routes.access.dashboard_link(settings.public_url or url)
         for line in banner(url, worker_url, dashboard, routes.registry, routes.uses_containers):
             announce(line)
-        async with process.draining_on(signals, drain, limits.drain_timeout):
+        async with process_setup.draining_on(signals, drain, limits.drain_timeout):
             await server.run(listeners)
             await routes.queue.wait_drained()
             if ground.cluster:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from agent.metrics.text_format import Sample
+from agent.observability.metrics.text_format import Sample
 from agent.scaling.sampler import CALLS
 from benchmarks.figures import ECHO, Figure, Plan
 from benchmarks.load import with_wrk

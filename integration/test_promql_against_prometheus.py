@@ -12,9 +12,9 @@ import subprocess
 
 import pytest
 
-from agent.metrics.samples import SampleStore
-from agent.metrics.text_format import Sample
-from agent.promql import compile_query
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.metrics.text_format import Sample
+from agent.observability.promql import compile_query
 from integration.harness import require_command
 
 STEP, STEPS = 5, 60

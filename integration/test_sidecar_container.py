@@ -6,8 +6,8 @@ from contextlib import ExitStack, suppress
 import httpx
 import pytest
 
-from agent.functions.funcfile import image_function
-from agent.kubernetes.function_pods import deployment_for
+from agent.functions.func_yaml import image_function
+from agent.runtimes.kubernetes.function_pods import deployment_for
 from agent.settings import Settings
 from integration.harness import REPOSITORY, run_slimfn, unique, wait_until, write_function
 from integration.harness.waiting import PATIENCE

@@ -11,9 +11,9 @@ from agent.catalog.contents import Change
 from agent.errors import UserError
 from agent.functions.model import App, Fn
 from agent.http.messages import HttpError
-from agent.queue.ledger import Ledger
 from agent.queue.lifecycle import State
-from agent.queue.shared_ledger import SharedLedger
+from agent.queue.postgres_store import SharedLedger
+from agent.queue.store import Ledger
 from agent.storage import migrations
 from agent.storage.postgres import open_postgres
 from agent.storage.sqlite import open_sqlite

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agent.http.codec import Head, Malformed
-from agent.http.h11_codec import H11Codec
-from agent.http.plain_codec import PlainCodec
+from fdk.http1.codec import Head, Malformed
+from fdk.http1.h11_codec import H11Codec
+from fdk.http1.httptools_codec import PlainCodec
 from fdk.server import h11_codec, plain_codec
 from fdk.server.codec import Codec, ProtocolError
 

@@ -27,7 +27,7 @@ from agent.http.messages import (
 )
 from agent.http.spool import Spool
 from agent.ids import new_id
-from agent.log import about, log
+from agent.observability.log import about, log
 from agent.queue.events import broadcast
 from agent.tasks import beside
 from fdk.wire import CALL_ID, CALLER, SCHEME, end_to_end, find

@@ -8,25 +8,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from ssl import SSLContext
 
-from agent import process
+from agent import process_setup
 from agent.bridge.relay import Relay
+from agent.catalog.registry import Registry
 from agent.errors import UserError
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.registration import announced_configuration
 from agent.functions.spec import FunctionSpec
-from agent.gateway.router import Router, require, segments
 from agent.http.exchange import Exchange
+from agent.http.internal_listeners import open_side_doors
 from agent.http.messages import HttpError, Response, discard
-from agent.http.side_doors import open_side_doors
-from agent.log import about, announce, log
-from agent.metrics.samples import SampleStore
-from agent.registry import Registry
+from agent.http.router import Router, require, segments
+from agent.observability.log import about, announce, log
+from agent.observability.metrics.samples import SampleStore
 from agent.runtimes.local import open_local_replicas
-from agent.scaling.fleet import local_fleets
+from agent.runtimes.local_provisioner import local_fleets
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import Settings
-from agent.storage.folder import DataFolder, FolderInUse, claim
+from agent.storage.data_folder import DataFolder, FolderInUse, claim
 from agent.tasks import plain_nursery
 from slimfaas_client import PathVisibilityConfig, SlimFaasClient, SlimFaasClientConfig, SubscribeEventConfig
 
@@ -47,13 +47,13 @@ class Gateway:
 async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: Settings) -> None:
     """Until SIGTERM or Ctrl-C, or until a registration is refused."""
     clients = [_client(gateway, spec, settings) for spec in specs]
-    process.allow_many_files()
+    process_setup.allow_many_files()
     async with AsyncExitStack() as stack:
         stack.enter_context(_client_logs())
         data = stack.enter_context(_own_folder(settings.data_dir))
         doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
         replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
-        signals = stack.enter_context(process.stop_signals())
+        signals = stack.enter_context(process_setup.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
         registry = Registry(
@@ -80,9 +80,9 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
             announce(
                 "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
             )
-        process.collect_garbage_less()
+        process_setup.collect_garbage_less()
         async with (
-            process.draining_on(signals, drain, settings.limits.drain_timeout),
+            process_setup.draining_on(signals, drain, settings.limits.drain_timeout),
             plain_nursery() as running,
         ):
             for client in clients:

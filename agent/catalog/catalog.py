@@ -13,14 +13,14 @@ from msgspec.structs import replace
 
 from agent.catalog import tables
 from agent.catalog.contents import Change, Contents
+from agent.catalog.registry import Offer
 from agent.errors import Conflict
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record, Source, Trigger
-from agent.functions.slimfaas import ignored_annotations
+from agent.functions.slimfaas_annotations import ignored_annotations
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue
-from agent.log import about, log
-from agent.registry import Offer
-from agent.storage.damage import Damage
+from agent.observability.log import about, log
+from agent.storage.damaged_rows import Damage
 from agent.storage.database import Database
 from agent.storage.uploads import Uploads
 

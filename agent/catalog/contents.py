@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from agent.errors import Conflict, NotFound
-from agent.functions.dependencies import Dependent, refuse_cycles, with_needs
+from agent.functions.depends_on import Dependent, refuse_cycles, with_needs
 from agent.functions.model import App, Fn, Record, Trigger, check_app, check_fn, check_trigger
 from agent.functions.options import check_anchored, parse_options
-from agent.functions.routes import Shape, parse_source
 from agent.functions.scale_settings import DEPENDS_ON, parse_depends_on
-from agent.functions.slimfaas import parse_slimfaas
+from agent.functions.slimfaas_annotations import parse_slimfaas
+from agent.functions.trigger_paths import Shape, parse_source
 from agent.functions.values import InvalidValue
 
 R = TypeVar("R", bound=Record)

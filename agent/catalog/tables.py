@@ -8,7 +8,7 @@ import msgspec
 from agent.catalog.contents import Change, check_alone
 from agent.errors import UserError
 from agent.functions.model import App, Fn, Record, Trigger
-from agent.storage.damage import UNREADABLE, Damage
+from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Transaction
 
 _TABLES: dict[type[Record], str] = {App: "apps", Fn: "fns", Trigger: "triggers"}

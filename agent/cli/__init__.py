@@ -7,9 +7,9 @@ import click
 from agent import __version__
 from agent.cli.backup import backup, restore
 from agent.cli.bridge import bridge
+from agent.cli.check_and_doctor import check, doctor
 from agent.cli.dashboard import dashboard
 from agent.cli.deploy import build, deploy
-from agent.cli.diagnose import check, doctor
 from agent.cli.functions import delete, inspect, list_functions, logs
 from agent.cli.init import init
 from agent.cli.invoke import invoke
@@ -29,7 +29,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except UserError as error:
-            from agent.log import printable
+            from agent.observability.log import printable
 
             raise click.ClickException(printable(str(error))) from error
 

@@ -64,7 +64,7 @@ def restore(file: Path, data_dir: Path) -> None:
 def _save(response: "HTTPResponse", file: Path) -> int:
     import tempfile
 
-    from agent.storage.trees import sync
+    from agent.storage.untrusted_folders import sync
 
     try:
         with tempfile.TemporaryDirectory(prefix=".slimfn-", dir=file.parent) as scratch:

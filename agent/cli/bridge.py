@@ -56,12 +56,12 @@ def bridge(
     import trio
 
     from agent.bridge.service import Gateway, run_bridge
-    from agent.cli.reporting import reporting
+    from agent.cli.log_setup import reporting
     from agent.cli.tls import trusting
     from agent.clock import RunningClock
     from agent.functions.discovery import discover
-    from agent.functions.funcfile import image_function
-    from agent.log import log
+    from agent.functions.func_yaml import image_function
+    from agent.observability.log import log
 
     settings = Settings(limits=Limits(drain_timeout=drain_timeout), **values)
     if not (settings.paths or images):

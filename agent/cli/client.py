@@ -15,7 +15,7 @@ from agent.cli.tls import SharedSocket, trusting
 from agent.errors import UserError
 from agent.http.certificates import pinned_to
 from agent.settings import Settings
-from agent.storage.folder import CERTIFICATE_FILE, TOKEN_FILE, URL_FILE
+from agent.storage.data_folder import CERTIFICATE_FILE, TOKEN_FILE, URL_FILE
 
 _DEFAULT_URL = f"http://{Settings.host}:{Settings.port}"
 _CONNECT_TIMEOUT = 10

@@ -82,11 +82,11 @@ def deploy(
     """
     import msgspec
 
+    from agent.builds.source_files import has_dockerfile
     from agent.catalog.deployment import Deployment
     from agent.cli import packaging
     from agent.ids import new_id
-    from agent.kubernetes.function_pods import PUSHED
-    from agent.runtimes.source_files import has_dockerfile
+    from agent.runtimes.kubernetes.function_pods import PUSHED
 
     specs = packaging.find_functions(paths)
     info = agent.ask("GET", "/v2/agent")

@@ -47,7 +47,7 @@ def manifests(**values: Any) -> None:
       slimfn manifests --image ghcr.io/acme/slimfn:1 | kubectl apply -f -
       slimfn manifests --image ghcr.io/acme/slimfn:1 --namespace shop --db-secret slimfn-db
     """
-    from agent.kubernetes.manifests import Installation, as_yaml
+    from agent.runtimes.kubernetes.manifests import Installation, as_yaml
 
     click.echo(as_yaml(Installation(**values)), nl=False)
 
@@ -101,8 +101,8 @@ def sidecar(
     import trio
 
     from agent.clock import RunningClock
-    from agent.log import logging_to
-    from agent.sidecar.service import run_sidecar
+    from agent.observability.log import logging_to
+    from agent.runtimes.kubernetes.sidecar.service import run_sidecar
 
     with logging_to(sys.stdout.fileno(), "info"):
         ports = port, probe_port

@@ -23,8 +23,8 @@ def migrate(db: str, data_dir: Path) -> None:
     """
     import trio
 
-    from agent.storage.folder import claim
-    from agent.storage.transfer import transfer
+    from agent.storage.data_folder import claim
+    from agent.storage.sqlite_to_postgres import transfer
 
     with claim(data_dir) as data:
         copied = trio.run(transfer, data, db)

@@ -9,7 +9,7 @@ import click
 
 def say(line: str, *, aside: bool = False) -> None:
     """An `aside` goes to stderr, and so stays out of pipes."""
-    from agent.log import printable
+    from agent.observability.log import printable
 
     click.echo(printable(line), err=aside)
 

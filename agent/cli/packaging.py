@@ -12,16 +12,16 @@ from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
+from agent.builds.docker_client import connect
+from agent.builds.images import Images, slug
+from agent.builds.requirements import read_requirements
+from agent.builds.source_files import normalized, source_files
 from agent.cli.client import Payload
 from agent.cli.output import say_aside, warn
 from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.functions.model import DEFAULT_APP, Source
 from agent.functions.spec import FunctionSpec
-from agent.runtimes.docker.client import connect
-from agent.runtimes.docker.images import Images, slug
-from agent.runtimes.requirements import read_requirements
-from agent.runtimes.source_files import normalized, source_files
 from agent.settings import Limits
 
 

@@ -132,7 +132,7 @@ def serve(log_level: str, log_format: str, **values: Any) -> None:
     import trio
 
     from agent import app
-    from agent.cli.reporting import reporting
+    from agent.cli.log_setup import reporting
     from agent.clock import RunningClock
 
     limits = Limits(**{name: values.pop(name) for name in _LIMITS})

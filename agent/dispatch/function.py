@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import trio
 
-from agent.dispatch import tracing
 from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut, Unavailable
+from agent.dispatch.counters import Meter
 from agent.dispatch.history import Entry, History
-from agent.dispatch.meter import Meter
 from agent.dispatch.pool import Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import HttpError, Response
-from agent.log import about, log
+from agent.observability.log import about, log
+from agent.observability.traces import tracing
 
 _DELIVERY_ATTEMPTS = 3
 

@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from agent.functions.cron import parse_cron
-from agent.functions.routes import parse_source
+from agent.functions.trigger_paths import parse_source
 from agent.functions.values import InvalidValue
 from agent.ids import stable_id
 

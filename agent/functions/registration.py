@@ -6,9 +6,9 @@ from typing import Any
 import msgspec
 
 from agent.errors import UserError
-from agent.functions.funcfile import app_named
+from agent.functions.func_yaml import app_named
 from agent.functions.model import DEFAULT_APP, MAX_TIMEOUT, Fn, fn_id
-from agent.functions.slimfaas import PREFIX, Configuration, parse_slimfaas
+from agent.functions.slimfaas_annotations import PREFIX, Configuration, parse_slimfaas
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue
 from slimfaas_client import wire

@@ -13,7 +13,7 @@ from msgspec.structs import force_setattr
 
 from agent.errors import suggestion
 from agent.functions.values import InvalidValue, Upstream, convert, without_nulls
-from agent.promql import QueryError, check_query
+from agent.observability.promql import QueryError, check_query
 
 SCALE = "SlimFaas/Scale"
 SCHEDULE = "SlimFaas/Schedule"

@@ -15,7 +15,7 @@ from agent.functions.model import (
     Trigger,
 )
 from agent.functions.options import Options, parse_options
-from agent.functions.slimfaas import (
+from agent.functions.slimfaas_annotations import (
     DEFAULT_HTTP_TIMEOUT,
     RouteConfiguration,
     SlimFaasSettings,

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import NoReturn
 from urllib.parse import unquote_to_bytes
 
+from agent.gateway.dashboard_keys import Passes
 from agent.gateway.identity import Identity
-from agent.gateway.passes import Passes
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError
-from agent.insiders import CREDENTIAL_PREFIX, Insiders
+from agent.replicas.identities import CREDENTIAL_PREFIX, Insiders
 from agent.storage.tokens import ADMIN, ANY_WORKER, READ, TOKEN_PREFIX, Token, Tokens
 from agent.tasks import beside
 from fdk.wire import Headers, find

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 
-from agent.gateway.router import Route
 from agent.http.exchange import Exchange
 from agent.http.messages import Response
+from agent.http.router import Route
 from fdk.wire import find
 
 

@@ -5,15 +5,15 @@ import time
 
 import msgspec
 
+from agent.catalog.registry import Registry
 from agent.gateway.access import Access
-from agent.gateway.router import Route, no_route, require, segments, shift
 from agent.gateway.targets import no_function
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, read_all
-from agent.log import log
-from agent.metrics.samples import SampleStore
-from agent.promql import QueryError, compile_query
-from agent.registry import Registry
+from agent.http.router import Route, no_route, require, segments, shift
+from agent.observability.log import log
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.promql import QueryError, compile_query
 from agent.scaling.scaler import Scaler
 from agent.settings import KIB
 

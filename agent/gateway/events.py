@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from agent.dispatch.tracing import handing_over
-from agent.gateway.router import Route, shift
 from agent.gateway.targets import Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
+from agent.http.router import Route, shift
 from agent.http.spool import Spool, spooled
-from agent.log import about, log
+from agent.observability.log import about, log
+from agent.observability.traces.tracing import handing_over
 from agent.queue.events import Elsewhere, deliver_event
 from agent.queue.service import Queue
 from agent.storage.database import StorageUnavailable

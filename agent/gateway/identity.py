@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from agent.errors import UserError, suggestion
 from agent.functions.model import DEFAULT_APP
 from agent.functions.spec import FunctionSpec
-from agent.insiders import Insider
+from agent.replicas.identities import Insider
 from agent.storage.tokens import ADMIN, ANY_WORKER, READ, Token
 
 _KINDS = ("call:", "worker:", "event:")

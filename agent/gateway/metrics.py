@@ -6,14 +6,14 @@ from weakref import WeakKeyDictionary
 
 import trio
 
+from agent.catalog.registry import Registry
+from agent.dispatch.counters import Durations
 from agent.dispatch.function import Function
-from agent.dispatch.meter import Durations
 from agent.gateway.access import Access
-from agent.gateway.router import Route, require, segments
 from agent.http.exchange import Exchange
 from agent.http.messages import Pieces, Response
+from agent.http.router import Route, require, segments
 from agent.queue.lifecycle import State
-from agent.registry import Registry
 from agent.scaling.decision import Decision
 from agent.scaling.sampler import CALLS, QUEUE_GAUGES, QueueCounts, Sampler, ScrapeLog
 from agent.scaling.scaler import Scaler

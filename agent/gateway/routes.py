@@ -6,48 +6,48 @@ from functools import cached_property
 
 import trio
 
+from agent.api.backup import backup_endpoints
+from agent.api.endpoints import Api
+from agent.api.fn_objects import fn_endpoints
+from agent.api.functions import FunctionApi
+from agent.api.logs import log_endpoints
+from agent.api.openapi import with_description
+from agent.api.queue import QueueApi
+from agent.api.tokens import TokenApi
 from agent.catalog.catalog import Catalog
-from agent.cluster.service import Cluster
+from agent.catalog.registry import Registry
+from agent.dashboard.functions import FunctionViews
+from agent.dashboard.invoke import Calling
+from agent.dashboard.promql_console import console_endpoints
+from agent.dashboard.recent import recent_endpoints
+from agent.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
 from agent.dispatch.history import Journal
 from agent.functions.spec import FunctionSpec
 from agent.gateway.access import Access
-from agent.gateway.api.backup import backup_endpoints
-from agent.gateway.api.endpoints import Api
-from agent.gateway.api.fn_objects import fn_endpoints
-from agent.gateway.api.functions import FunctionApi
-from agent.gateway.api.logs import log_endpoints
-from agent.gateway.api.openapi import with_description
-from agent.gateway.api.queue import QueueApi
-from agent.gateway.api.tokens import TokenApi
-from agent.gateway.calls import CallRoutes
+from agent.gateway.async_calls import QueueRoutes
 from agent.gateway.cors import with_cors
-from agent.gateway.dashboard.calling import Calling
-from agent.gateway.dashboard.console import console_endpoints
-from agent.gateway.dashboard.functions import FunctionViews
-from agent.gateway.dashboard.recent import recent_endpoints
-from agent.gateway.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
 from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
-from agent.gateway.peers import PeerRoutes
-from agent.gateway.queued import QueueRoutes
 from agent.gateway.rate_limits import RateLimits
-from agent.gateway.router import Route, Router
 from agent.gateway.status import StatusRoutes
-from agent.gateway.stream.route import StatusStream
+from agent.gateway.status_stream.route import StatusStream
+from agent.gateway.sync_calls import CallRoutes
 from agent.gateway.targets import Targets
-from agent.gateway.websocket import worker_routes
+from agent.gateway.workers.route import worker_routes
+from agent.gateway.workers.session import Workers
 from agent.http.read_ahead import Room
-from agent.logbook import Logbook
-from agent.metrics.samples import SampleStore
+from agent.http.router import Route, Router
+from agent.observability.log_buffer import Logbook
+from agent.observability.metrics.samples import SampleStore
+from agent.peers.routes import PeerRoutes
+from agent.peers.service import Cluster
 from agent.queue.service import Queue
-from agent.registry import Registry
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from agent.settings import Settings
-from agent.storage.folder import DataFolder
+from agent.storage.data_folder import DataFolder
 from agent.storage.uploads import Uploads
-from agent.workers.session import Workers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,12 +1,12 @@
 """The routes that say how the agent and its functions are, and those that wake functions."""
 
 from agent import __version__
+from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.gateway.router import Route, require, segments
 from agent.gateway.targets import Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, text_response
-from agent.registry import Registry
+from agent.http.router import Route, require, segments
 
 
 class StatusRoutes:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import trio
 
+from agent.catalog.registry import Registry
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.visibility import is_private
@@ -17,7 +18,6 @@ from agent.gateway.rate_limits import RateLimits
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, normalized, without
 from agent.queue.lifecycle import Record
-from agent.registry import Registry
 from fdk import wire
 
 # Response headers that a function may not set. With the second, its service worker could take the

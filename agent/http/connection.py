@@ -6,8 +6,6 @@ import os
 import trio
 
 from agent.http import sockets
-from agent.http.codec import Codec, Head, Malformed
-from agent.http.h11_codec import H11Codec
 from agent.http.messages import (
     Body,
     ClientFault,
@@ -20,6 +18,8 @@ from agent.http.messages import (
     length_of,
 )
 from fdk import wire
+from fdk.http1.codec import Codec, Head, Malformed
+from fdk.http1.h11_codec import H11Codec
 
 SPEEDUPS = wire.wants_speedups(os.environ.get(wire.SPEEDUPS_VARIABLE))
 
@@ -29,7 +29,7 @@ _DISCONNECTED = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 def new_codec(*, serving: bool, max_head: int) -> Codec:
     if SPEEDUPS:
-        from agent.http.plain_codec import PlainCodec
+        from fdk.http1.httptools_codec import PlainCodec
 
         return PlainCodec(serving=serving, max_head=max_head)
     return H11Codec(serving=serving, max_head=max_head)

@@ -14,7 +14,7 @@ from agent.http.connection import ServerConnection
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError
 from agent.http.tls import TlsStream
-from agent.log import log
+from agent.observability.log import log
 from agent.settings import Limits
 
 Handler = Callable[[Exchange], Awaitable[None]]

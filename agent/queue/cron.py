@@ -19,10 +19,10 @@ from agent.dispatch.function import Function
 from agent.functions.cron import Cron, parse_cron
 from agent.functions.visibility import is_private
 from agent.http.messages import HttpError
-from agent.log import about, log
-from agent.queue.intake import Terms
-from agent.queue.ledger import Ledger
+from agent.observability.log import about, log
+from agent.queue.enqueue import Terms
 from agent.queue.service import Queue
+from agent.queue.store import Ledger
 from agent.storage.database import StorageUnavailable, Transaction
 from agent.tasks import Alarm, plain_nursery
 

@@ -13,8 +13,8 @@ from agent.functions.spec import Clocks
 from agent.http.messages import HttpError, Response, discard
 from agent.http.spool import Spool
 from agent.ids import new_id
-from agent.log import about, log
-from agent.queue.intake import Terms
+from agent.observability.log import about, log
+from agent.queue.enqueue import Terms
 from agent.queue.lifecycle import Try
 from agent.queue.service import Queue
 from agent.tasks import plain_nursery

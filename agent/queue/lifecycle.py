@@ -12,7 +12,7 @@ from enum import StrEnum
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.functions.slimfaas import Retries
+from agent.functions.slimfaas_annotations import Retries
 
 _HISTORY = 20
 OVERHEAD = 1024  # about what a record and its index entries take on disk

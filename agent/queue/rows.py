@@ -6,7 +6,7 @@ import msgspec
 
 from agent.queue.lifecycle import Record, State
 from agent.queue.payloads import StoredRequest
-from agent.storage.damage import UNREADABLE, Damage
+from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Row, Transaction
 
 COLUMNS = "id, function_id, state, due, size, document"

@@ -8,21 +8,21 @@ import trio
 
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
-from agent.functions.slimfaas import Retries
+from agent.functions.slimfaas_annotations import Retries
 from agent.functions.spec import FunctionSpec
 from agent.http.messages import HttpError
-from agent.log import about, log
+from agent.observability.log import about, log
 from agent.queue import lifecycle
-from agent.queue.book import Book, Move
-from agent.queue.courier import Courier
-from agent.queue.flight import retries_of
-from agent.queue.intake import Intake, Receipt, Terms
-from agent.queue.janitor import Janitor
-from agent.queue.ledger import Ledger
+from agent.queue.cleanup import Janitor
+from agent.queue.delivery import Courier
+from agent.queue.enqueue import Intake, Receipt, Terms
 from agent.queue.lifecycle import UNFINISHED, Record, State, Try
 from agent.queue.payloads import Result, StoredRequest
+from agent.queue.store import Ledger
+from agent.queue.transaction import Book, Move
+from agent.queue.tries import retries_of
 from agent.settings import Limits
-from agent.storage.damage import UNREADABLE, Damage
+from agent.storage.damaged_rows import UNREADABLE, Damage
 
 _AT_A_TIME = 200  # which fit in the room that is kept back on a full disk
 _NEWS_OF_DELIVERY = 3  # how long another agent may take to note it

@@ -8,7 +8,7 @@ from agent.dispatch.call import Call, NotDelivered
 from agent.dispatch.replica import Replica
 from agent.errors import UserError
 from agent.http.messages import Respond
-from agent.log import log
+from agent.observability.log import log
 from agent.tasks import Alarm
 
 PAUSE_AFTER = 0.05  # as in Fn

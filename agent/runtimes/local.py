@@ -11,10 +11,10 @@ from agent.dispatch.call import Failed, TimedOut
 from agent.dispatch.replica import Replica, Starter
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
-from agent.http.side_doors import SideDoors
-from agent.insiders import Insider, Insiders
-from agent.log import about, log
+from agent.http.internal_listeners import SideDoors
+from agent.observability.log import about, log
 from agent.replicas.fn import FnReplica
+from agent.replicas.identities import Insider, Insiders
 from agent.replicas.pausing import PausingReplica
 from agent.replicas.web import WebReplica
 from agent.runtimes.docker.runtime import DockerRuntime, open_docker_runtime
@@ -25,7 +25,7 @@ from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
 from agent.settings import Settings
-from agent.storage.folder import DataFolder
+from agent.storage.data_folder import DataFolder
 from agent.tasks import beside
 from fdk.wire import EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
 

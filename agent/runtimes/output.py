@@ -5,7 +5,7 @@ import re
 
 import trio
 
-from agent.log import about, log
+from agent.observability.log import about, log
 from fdk.wire import LINE_TAG
 
 _TAG = re.compile(LINE_TAG + rb"([\w-]{1,64})" + LINE_TAG)

@@ -11,7 +11,7 @@ from secrets import token_hex
 import trio
 
 from agent.errors import UserError
-from agent.storage.trees import remove_tree
+from agent.storage.untrusted_folders import remove_tree
 
 # macOS allows a socket's path 103 bytes. Our two folders and an FDK's longest file name need the rest.
 _MAX_PARENT = 45

@@ -12,8 +12,8 @@ from msgspec import Struct
 
 from agent.scaling.policies import History, Restraint, limit_down, limit_up, remember
 from agent.scaling.rules import Rules
+from agent.scaling.scale_to_zero import Cause, Wake
 from agent.scaling.triggers import Reading
-from agent.scaling.wakefulness import Cause, Wake
 
 Reason = Literal["awake", "idle", "dependency", "trigger", "missing_data", "maximum", "window", "policy"]
 

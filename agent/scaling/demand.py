@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 from agent.dispatch.pool import PoolStatistics
-from agent.dispatch.supply import Aim
+from agent.dispatch.provisioner import Aim
 
 PATIENCE = 0.03  # how long calls wait before a replica is added
 STARTS_AT_A_TIME = 4

@@ -9,17 +9,17 @@ from typing import NamedTuple, NoReturn
 
 import trio
 
+from agent.catalog.registry import Registry
+from agent.dispatch.counters import Durations
 from agent.dispatch.function import Function
-from agent.dispatch.meter import Durations
 from agent.dispatch.pool import Member
 from agent.functions.scraping import Scraping
-from agent.log import about, log
-from agent.metrics.samples import SampleStore
-from agent.metrics.scrape import scrape
-from agent.metrics.text_format import Sample, ScrapeError
-from agent.promql.series import NO_LABELS
+from agent.observability.log import about, log
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.metrics.text_format import Sample, ScrapeError
+from agent.observability.promql.series import NO_LABELS
 from agent.queue.lifecycle import State
-from agent.registry import Registry
+from agent.scaling.scrape import scrape
 from agent.tasks import Alarm, in_slices
 
 CALLS = "http_server_requests_seconds"

@@ -16,19 +16,19 @@ from typing import NoReturn
 
 import trio
 
+from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.dispatch.supply import Aim, Supply
-from agent.functions.dependencies import Dependent, find_cycle, resolve, with_needs
+from agent.dispatch.provisioner import Aim, Supply
+from agent.functions.depends_on import Dependent, find_cycle, resolve, with_needs
 from agent.functions.spec import FunctionSpec
-from agent.log import about, log
-from agent.metrics.samples import SampleStore
-from agent.registry import Registry
+from agent.observability.log import about, log
+from agent.observability.metrics.samples import SampleStore
 from agent.scaling.decision import Decision, decide
-from agent.scaling.dependencies import unready, with_dependencies
+from agent.scaling.depends_on import unready, with_dependencies
 from agent.scaling.policies import History
 from agent.scaling.rules import Rules
+from agent.scaling.scale_to_zero import Wake, wakefulness
 from agent.scaling.triggers import Reading, Triggers
-from agent.scaling.wakefulness import Wake, wakefulness
 from agent.tasks import Alarm, in_slices
 
 TICK = 1

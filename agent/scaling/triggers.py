@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from agent.functions.scale_settings import Scale, Trigger
-from agent.promql import Query, QueryError, compile_query
-from agent.promql.limits import MAX_WORK
-from agent.promql.selectors import Source
+from agent.observability.promql import Query, QueryError, compile_query
+from agent.observability.promql.limits import MAX_WORK
+from agent.observability.promql.selectors import Source
 
 _ROUNDING = 1 - 1e-9  # 3 * 0.1 / 0.1 is a little more than 3, and must not ask for 4
 _MOST = 2**31 - 1

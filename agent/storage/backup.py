@@ -12,10 +12,18 @@ from typing import IO
 from agent.errors import UserError
 from agent.settings import MIB
 from agent.storage import migrations
+from agent.storage.data_folder import DATABASE_FILE, TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
 from agent.storage.database import StorageUnavailable
-from agent.storage.folder import DATABASE_FILE, TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
 from agent.storage.sqlite import reading
-from agent.storage.trees import MAX_DEPTH, Bounds, NotAnArchive, add_tree, remove_tree, sync, unpack
+from agent.storage.untrusted_folders import (
+    MAX_DEPTH,
+    Bounds,
+    NotAnArchive,
+    add_tree,
+    remove_tree,
+    sync,
+    unpack,
+)
 from agent.storage.uploads import MARKS_FOLDER, Uploads
 
 _UPLOADS = "uploads"

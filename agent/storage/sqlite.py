@@ -18,7 +18,7 @@ import trio
 from agent.errors import UserError
 from agent.storage import migrations
 from agent.storage.database import Row, StorageUnavailable, T, Transaction
-from agent.storage.reserve import Reserve
+from agent.storage.disk_reserve import Reserve
 from agent.tasks import Alarm, plain_nursery
 
 _JOBS_PER_COMMIT = 256

@@ -12,8 +12,8 @@ import trio
 from msgspec import Struct
 
 from agent.errors import Conflict, NotFound, suggestion
-from agent.log import log
-from agent.storage.damage import UNREADABLE, Damage
+from agent.observability.log import log
+from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Database, Transaction
 
 # By this a token is known as ours, and kept from functions, even after it has been revoked.

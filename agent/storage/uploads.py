@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from agent.errors import UserError
-from agent.storage.trees import Bounds, NotAnArchive, remove_tree, sync, unpack
+from agent.storage.untrusted_folders import Bounds, NotAnArchive, remove_tree, sync, unpack
 
 # An upload stands where an image's name would, so that Fn's objects and tools need no other field.
 IMAGE_PREFIX = "slimfn-source:"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from fdk import plain_http, wire
+from fdk import wire
+from fdk.http1 import plain_heads
 from fdk.server.codec import REASONS, Codec, Head, ProtocolError
 
 _STATUS_LINES = {status: b"HTTP/1.1 %d %b" % (status, reason) for status, reason in REASONS.items()}
@@ -24,7 +25,7 @@ class PlainCodec(Codec):
                 raise EOFError
             return None
         end = buffer.find(b"\r\n\r\n") + 4
-        if end < 4 or (found := plain_http.read_request(buffer[:end])) is None or found[0] == b"HEAD":
+        if end < 4 or (found := plain_heads.read_request(buffer[:end])) is None or found[0] == b"HEAD":
             return self._hand_over()
         self._buffer, self._left, self._replied = buffer[end:], found[3] or 0, False
         return found[:3]
@@ -43,14 +44,14 @@ class PlainCodec(Codec):
         framing = (
             (b"Transfer-Encoding", b"chunked") if length is None else (b"Content-Length", b"%d" % length)
         )
-        return plain_http.write_head(_STATUS_LINES[status], [*headers, framing])
+        return plain_heads.write_head(_STATUS_LINES[status], [*headers, framing])
 
     def encode_piece(self, piece: bytes) -> bytes:
-        return plain_http.write_chunk(piece) if self._chunked and piece else piece
+        return plain_heads.write_chunk(piece) if self._chunked and piece else piece
 
     def encode_end(self) -> bytes:
         self._replied = True
-        return plain_http.write_chunk(b"") if self._chunked else b""
+        return plain_heads.write_chunk(b"") if self._chunked else b""
 
     def for_next_request(self) -> Codec | None:
         return self if self._replied and not self._left else None

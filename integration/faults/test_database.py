@@ -7,9 +7,9 @@ from functools import partial
 import pytest
 import trio
 
+from agent.storage.coordination import LEASE, lock, write_note
 from agent.storage.database import StorageUnavailable
 from agent.storage.postgres import open_postgres
-from agent.storage.shared import LEASE, lock, write_note
 from integration.harness import RawConnection, wait_until, write_function
 
 

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import trio
 
+from agent.catalog.registry import Registry
 from agent.dispatch.pool import Elsewhere
-from agent.dispatch.supply import Aim
-from agent.functions.funcfile import image_function
-from agent.insiders import Insiders
-from agent.kubernetes.runtime import open_kubernetes
-from agent.registry import Registry
+from agent.dispatch.provisioner import Aim
+from agent.functions.func_yaml import image_function
+from agent.replicas.identities import Insiders
+from agent.runtimes.kubernetes.runtime import open_kubernetes
 from agent.settings import Settings
 from agent.tasks import plain_nursery
 from integration.harness import wait_until

@@ -3,10 +3,10 @@
 import pytest
 from kubernetes_validate import validate
 
-from agent.functions.funcfile import app_named
+from agent.functions.func_yaml import app_named
 from agent.functions.model import Fn, fn_id
 from agent.functions.spec import FunctionSpec
-from agent.kubernetes.function_pods import PUSHED, deployment_for
+from agent.runtimes.kubernetes.function_pods import PUSHED, deployment_for
 from agent.settings import Settings
 from integration.harness import run_slimfn
 from integration.kubernetes.kubelet import AGENT_IMAGE, FN_IMAGE

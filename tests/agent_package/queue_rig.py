@@ -13,9 +13,9 @@ from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
 from agent.http.messages import Response, read_all
 from agent.queue.cron import CronTriggers
-from agent.queue.intake import Terms
-from agent.queue.ledger import Ledger
+from agent.queue.enqueue import Terms
 from agent.queue.service import Queue
+from agent.queue.store import Ledger
 from agent.settings import Limits
 from agent.storage import migrations
 from agent.storage.database import StorageUnavailable

@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 import pytest
 import trio
 
+from agent.catalog.registry import Registry
 from agent.dispatch.call import CallError
-from agent.metrics.samples import SampleStore
-from agent.registry import Registry
-from agent.scaling.fleet import Fleet
-from agent.scaling.memory import MemoryBudget
+from agent.observability.metrics.samples import SampleStore
+from agent.runtimes.local_provisioner import Fleet
+from agent.runtimes.memory_budget import MemoryBudget
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
 from tests.agent_package.fakes import FakeCaller, FakeRuntime, make_call

@@ -4,14 +4,14 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from agent.functions.scale_settings import parse_scale, parse_schedule
-from agent.metrics.samples import SampleStore
-from agent.metrics.text_format import Sample
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.metrics.text_format import Sample
 from agent.scaling.decision import decide
-from agent.scaling.dependencies import unready
+from agent.scaling.depends_on import unready
 from agent.scaling.policies import History
 from agent.scaling.rules import Rules
+from agent.scaling.scale_to_zero import wakefulness
 from agent.scaling.triggers import Triggers
-from agent.scaling.wakefulness import wakefulness
 
 STEP = 5
 BOUNDS = ("0.1", "0.25", "0.5", "1", "2.5", "+Inf")

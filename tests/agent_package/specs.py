@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 from agent.functions.document import Document
-from agent.functions.funcfile import app_named, parse_function
+from agent.functions.func_yaml import app_named, parse_function
 
 
 def make_spec(**func_yaml):

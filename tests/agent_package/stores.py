@@ -1,7 +1,7 @@
 """Sample stores filled from text."""
 
-from agent.metrics.samples import SampleStore
-from agent.metrics.text_format import ScrapeParser
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.metrics.text_format import ScrapeParser
 
 
 def scrape(store, now, text, job="f", pod="f-1", **options):

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 from agent.gateway.access import Access
 from agent.gateway.rate_limits import RateLimits
-from agent.gateway.router import shift
 from agent.gateway.targets import Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Request
-from agent.insiders import Insiders
+from agent.http.router import shift
 from agent.replicas import sidecar_wire
 from agent.replicas.fn_contract import encode_call
+from agent.replicas.identities import Insiders
 from agent.replicas.web import WebReplica
 from agent.replicas.worker import _head_of
 from agent.settings import Limits

@@ -3,7 +3,7 @@
 import json
 
 from agent.gateway.debug import DebugRoutes
-from agent.metrics.samples import SampleStore
+from agent.observability.metrics.samples import SampleStore
 
 
 def test_an_internal_error_is_a_problem_document_that_tells_nothing(monkeypatch, caplog):

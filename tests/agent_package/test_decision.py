@@ -8,8 +8,8 @@ import pytest
 from agent.functions.scale_settings import parse_scale
 from agent.scaling.decision import decide
 from agent.scaling.policies import History
+from agent.scaling.scale_to_zero import Wake
 from agent.scaling.triggers import Reading, Triggers
-from agent.scaling.wakefulness import Wake
 from tests.agent_package.simulation import rules
 from tests.agent_package.stores import store_of
 

@@ -7,8 +7,8 @@ import pytest
 
 from agent.scaling.decision import decide
 from agent.scaling.policies import History
+from agent.scaling.scale_to_zero import Wake
 from agent.scaling.triggers import Reading
-from agent.scaling.wakefulness import Wake
 from tests.agent_package.simulation import rules
 
 

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from agent.dispatch.pool import PoolStatistics
-from agent.dispatch.supply import Aim
+from agent.dispatch.provisioner import Aim
 from agent.scaling.demand import Growth, backoff, departures
 
 NOW = 1000

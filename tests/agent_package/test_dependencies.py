@@ -1,8 +1,8 @@
 import pytest
 
-from agent.functions.dependencies import find_cycle
-from agent.scaling.dependencies import unready, with_dependencies
-from agent.scaling.wakefulness import Wake, wakefulness
+from agent.functions.depends_on import find_cycle
+from agent.scaling.depends_on import unready, with_dependencies
+from agent.scaling.scale_to_zero import Wake, wakefulness
 from tests.agent_package.simulation import rules
 
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from agent.errors import UserError
 from agent.functions.document import Document
-from agent.functions.funcfile import app_named, parse_function
+from agent.functions.func_yaml import app_named, parse_function
 from agent.functions.options import parse_options
-from agent.functions.slimfaas import ignored_annotations, parse_slimfaas
+from agent.functions.slimfaas_annotations import ignored_annotations, parse_slimfaas
 from agent.scaling.rules import Rules
-from agent.scaling.wakefulness import wakefulness
+from agent.scaling.scale_to_zero import wakefulness
 
 seeded = settings(
     derandomize=True, max_examples=400, database=None, deadline=None, suppress_health_check=list(HealthCheck)

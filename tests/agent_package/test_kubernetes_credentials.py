@@ -9,7 +9,7 @@ import trustme
 import yaml
 
 from agent.errors import UserError
-from agent.kubernetes.credentials import find_credentials
+from agent.runtimes.kubernetes.credentials import find_credentials
 
 
 @pytest.fixture

@@ -4,15 +4,15 @@ import msgspec
 import pytest
 
 from agent.errors import UserError
-from agent.functions.funcfile import app_named
+from agent.functions.func_yaml import app_named
 from agent.functions.model import Fn, fn_id
 from agent.functions.spec import FunctionSpec
 from agent.functions.visibility import is_private
-from agent.insiders import Insiders
-from agent.kubernetes.discovery import annotations_of, describe
-from agent.kubernetes.function_pods import DIGEST, PUSHED, deployment_for, deployment_name
-from agent.kubernetes.objects import Deployment, Pod, StatefulSet
-from agent.kubernetes.trust import KnownPods
+from agent.replicas.identities import Insiders
+from agent.runtimes.kubernetes.discovery import annotations_of, describe
+from agent.runtimes.kubernetes.function_pods import DIGEST, PUSHED, deployment_for, deployment_name
+from agent.runtimes.kubernetes.objects import Deployment, Pod, StatefulSet
+from agent.runtimes.kubernetes.pod_identities import KnownPods
 from agent.settings import Settings
 
 

@@ -3,8 +3,8 @@
 import math
 
 from agent.dispatch.pool import Elsewhere, PoolStatistics
-from agent.dispatch.supply import Aim
-from agent.kubernetes.sizing import LULL_PATIENCE, Load, Sizing
+from agent.dispatch.provisioner import Aim
+from agent.runtimes.kubernetes.sizing import LULL_PATIENCE, Load, Sizing
 
 AWAKE = Aim(floor=1, ceiling=10, idle=False)
 ASLEEP = Aim(floor=0, ceiling=10)

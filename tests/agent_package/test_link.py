@@ -3,10 +3,10 @@
 import pytest
 import trio
 
-from agent.cluster.link import Link
 from agent.dispatch.call import Interrupted
 from agent.http.messages import Response
 from agent.http.server import Server, listen
+from agent.peers.forwarding import Link
 from agent.settings import Limits
 from tests.agent_package.fakes import FakeCaller, make_call
 

@@ -10,7 +10,15 @@ import warnings
 
 import pytest
 
-from agent.log import BackgroundWriter, JsonFormatter, about, announce, log, logging_to, printable
+from agent.observability.log import (
+    BackgroundWriter,
+    JsonFormatter,
+    about,
+    announce,
+    log,
+    logging_to,
+    printable,
+)
 
 
 @pytest.fixture
@@ -130,7 +138,7 @@ def test_a_stuck_reader_stalls_nobody_and_is_told_what_it_missed(monkeypatch, as
     writer = BackgroundWriter(stream := StuckStream())
     writer.setFormatter(JsonFormatter() if as_json else None)
     one_line = len(writer.format(logging.makeLogRecord({"msg": "first"}))) + 1
-    monkeypatch.setattr("agent.log._BACKLOG_CHARACTERS", one_line)
+    monkeypatch.setattr("agent.observability.log._BACKLOG_CHARACTERS", one_line)
     emit("first")
     stream.stuck.wait()
     emit("kept", "lost", "lost")

@@ -2,8 +2,8 @@
 
 import logging
 
-from agent.log import about
-from agent.logbook import Logbook
+from agent.observability.log import about
+from agent.observability.log_buffer import Logbook
 
 
 async def test_a_noisy_function_loses_its_own_oldest_lines_and_no_others():

@@ -2,7 +2,7 @@
 
 import trio
 
-from agent.scaling.memory import MemoryBudget
+from agent.runtimes.memory_budget import MemoryBudget
 from tests.agent_package.fakes import FakeRuntime
 from tests.agent_package.served import Served
 

@@ -1,6 +1,6 @@
 """The dashboard's codes and keys."""
 
-from agent.gateway.passes import CODE_LIFETIME, KEY_LIFETIME, MOST, Passes
+from agent.gateway.dashboard_keys import CODE_LIFETIME, KEY_LIFETIME, MOST, Passes
 from agent.storage.tokens import Token
 
 ADA, BOB = Token("ada", "a", ("admin",)), Token("bob", "b", ("read",))

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import pytest
 
-from agent.metrics.samples import SampleStore
-from agent.promql import QueryError, check_query, compile_query
-from agent.promql.compiler import Compiler
-from agent.promql.text import Masked
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.promql import QueryError, check_query, compile_query
+from agent.observability.promql.compiler import Compiler
+from agent.observability.promql.text import Masked
 from tests.agent_package.stores import scrape, store_of
 
 

@@ -4,8 +4,8 @@ from math import inf, nan
 
 import pytest
 
-from agent.metrics.samples import SampleStore
-from agent.promql import QueryError, compile_query
+from agent.observability.metrics.samples import SampleStore
+from agent.observability.promql import QueryError, compile_query
 from tests.agent_package.stores import scrape, store_of
 
 OWN = '{namespace="${namespace}",job="${app}"}'

@@ -8,7 +8,7 @@ from agent.gateway.access import Access
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Request
 from agent.http.proxies import behind
-from agent.insiders import Insider, Insiders
+from agent.replicas.identities import Insider, Insiders
 from agent.settings import Limits
 from agent.storage.tokens import Tokens
 from fdk.wire import find

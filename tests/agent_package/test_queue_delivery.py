@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from agent.dispatch.call import Attempt
-from agent.queue.ledger import Ledger
+from agent.queue.store import Ledger
 from tests.agent_package.queue_rig import Rig, always
 
 

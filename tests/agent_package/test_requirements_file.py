@@ -4,8 +4,8 @@ import os
 
 import pytest
 
+from agent.builds.requirements import read_requirements
 from agent.errors import UserError
-from agent.runtimes.requirements import read_requirements
 
 
 def read(folder, text, encoding="utf-8"):

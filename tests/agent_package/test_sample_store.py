@@ -1,9 +1,9 @@
 import msgspec
 import pytest
 
-from agent.metrics.samples import SampleStore, StoreLimits
-from agent.metrics.text_format import Sample
-from agent.promql import compile_query
+from agent.observability.metrics.samples import SampleStore, StoreLimits
+from agent.observability.metrics.text_format import Sample
+from agent.observability.promql import compile_query
 from tests.agent_package.stores import scrape
 
 

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from agent.dispatch.call import Failed
-from agent.promql import compile_query
+from agent.observability.promql import compile_query
 from tests.agent_package.fakes import FakeRuntime
 from tests.agent_package.served import Machine
 

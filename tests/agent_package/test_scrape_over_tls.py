@@ -5,7 +5,7 @@ import trio
 import trustme
 
 from agent.functions.scraping import Scraping
-from agent.metrics.scrape import scrape
+from agent.scaling.scrape import scrape
 
 
 async def test_a_replica_is_scraped_over_https_whatever_its_certificate(nursery):

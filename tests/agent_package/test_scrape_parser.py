@@ -2,7 +2,14 @@ import math
 
 import pytest
 
-from agent.metrics.text_format import MAX_BYTES, MAX_LINE, MAX_SAMPLES, Sample, ScrapeError, ScrapeParser
+from agent.observability.metrics.text_format import (
+    MAX_BYTES,
+    MAX_LINE,
+    MAX_SAMPLES,
+    Sample,
+    ScrapeError,
+    ScrapeParser,
+)
 
 BODY = (
     "# HELP calls How many.\n"

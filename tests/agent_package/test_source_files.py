@@ -2,8 +2,8 @@
 
 import pytest
 
+from agent.builds.source_files import source_files
 from agent.functions.model import Source
-from agent.runtimes.source_files import source_files
 
 PRIVATE = [".env", ".env.production", "lib/.env", ".git/config", "lib/.git/config", ".venv/bin/python"]
 

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from agent.dispatch import tracing
-from agent.telemetry.export import exporting_spans, is_wanted
+from agent.observability.traces import tracing
+from agent.observability.traces.export import exporting_spans, is_wanted
 
 ENDPOINT = {"OTEL_EXPORTER_OTLP_ENDPOINT": "http://127.0.0.1:4318"}
 
@@ -39,7 +39,7 @@ def test_the_variables_decide(variables, wanted):
 def test_a_fault_stops_only_the_tracing_and_names_its_fix(monkeypatch, caplog, variables, advice):
     monkeypatch.setattr(os, "environ", ENDPOINT | variables)
     if not variables:
-        monkeypatch.delitem(sys.modules, "agent.telemetry.spans", raising=False)
+        monkeypatch.delitem(sys.modules, "agent.observability.traces.spans", raising=False)
         monkeypatch.setitem(sys.modules, "opentelemetry.context", None)
     with exporting_spans("slimfn"):
         assert tracing.tracer is None

@@ -2,7 +2,7 @@
 
 import pytest
 
-from agent.functions.routes import Match, Routes, parse_source
+from agent.functions.trigger_paths import Match, Routes, parse_source
 from agent.functions.values import InvalidValue
 
 SOURCES = [

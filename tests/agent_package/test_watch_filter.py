@@ -2,8 +2,8 @@
 
 import pytest
 
+from agent.catalog.watch import watch
 from agent.functions.discovery import discover
-from agent.watch import watch
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import trio
 
-from agent.runtimes.docker.client import EngineRefused, connect, engine_errors
+from agent.builds.docker_client import EngineRefused, connect, engine_errors
 
 if TYPE_CHECKING:
     from docker import APIClient

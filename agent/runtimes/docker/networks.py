@@ -6,7 +6,7 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING
 
-from agent.runtimes.docker.client import EngineRefused, engine_errors
+from agent.builds.docker_client import EngineRefused, engine_errors
 from agent.runtimes.docker.confinement import AGENT_LABEL
 
 if TYPE_CHECKING:

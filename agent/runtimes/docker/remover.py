@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
+from agent.builds.docker_client import EngineRefused, engine_errors
 from agent.errors import UserError
-from agent.log import log
-from agent.runtimes.docker.client import EngineRefused, engine_errors
+from agent.observability.log import log
 from agent.runtimes.docker.engine import Engine
 from agent.tasks import Alarm
 

@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
+from agent.builds.bundled_fdk import with_import_path
+from agent.builds.image_context import IMPORT_PATH, web_port
+from agent.builds.images import Images, slug
 from agent.errors import UserError
 from agent.functions.options import SOCKET_MOUNT
 from agent.functions.spec import FunctionSpec
-from agent.log import about, log
+from agent.observability.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
 from agent.runtimes.docker.confinement import AGENT_LABEL, container_config
 from agent.runtimes.docker.container import Container
-from agent.runtimes.docker.context import IMPORT_PATH, web_port
 from agent.runtimes.docker.engine import Engine
-from agent.runtimes.docker.images import Images, slug
 from agent.runtimes.docker.networks import isolated_network, own_address, remove_networks
 from agent.runtimes.docker.remover import Remover
 from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
-from agent.runtimes.kit import with_import_path
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.socket_folders import SocketRoot
 from agent.settings import Settings
-from agent.storage.folder import DataFolder
+from agent.storage.data_folder import DataFolder
 from agent.tasks import beside
 
 if TYPE_CHECKING:

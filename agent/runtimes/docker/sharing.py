@@ -10,9 +10,9 @@ from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
 
+from agent.builds.docker_client import EngineRefused, engine_errors
 from agent.errors import UserError
 from agent.functions.options import SOCKET_MOUNT
-from agent.runtimes.docker.client import EngineRefused, engine_errors
 from agent.runtimes.docker.confinement import USER_ID
 
 if TYPE_CHECKING:

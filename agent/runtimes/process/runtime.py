@@ -9,14 +9,14 @@ from pathlib import Path
 
 import trio
 
+from agent.builds import bundled_fdk
+from agent.builds.requirements import read_requirements
+from agent.builds.virtualenvs import KIT_FOLDER, Virtualenvs
 from agent.functions.spec import FunctionSpec
-from agent.log import about, log
+from agent.observability.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
-from agent.runtimes import kit
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.process.children import LOOPBACK, Children
-from agent.runtimes.process.virtualenvs import KIT_FOLDER, Virtualenvs
-from agent.runtimes.requirements import read_requirements
 from agent.settings import Limits
 from fdk.wire import SPEEDUPS_VARIABLE
 
@@ -50,7 +50,7 @@ class ProcessRuntime:
             "PYTHONUNBUFFERED": "1",
             **({SPEEDUPS_VARIABLE: "0"} if os.environ.get(SPEEDUPS_VARIABLE) == "0" else {}),
         }
-        command = kit.python_command(spec.command, str(python))
+        command = bundled_fdk.python_command(spec.command, str(python))
 
         @asynccontextmanager
         async def launch(given: Launch) -> AsyncIterator[LocalInstance]:
@@ -59,8 +59,8 @@ class ProcessRuntime:
             if spec.speaks_http:
                 self._ports.add(port := self._free_port())
                 place = {"HOST": LOOPBACK, "PORT": str(port)}
-                words = kit.with_address(command, place)
-            environment = kit.with_import_path(base | given.variables(place), import_path)
+                words = bundled_fdk.with_address(command, place)
+            environment = bundled_fdk.with_import_path(base | given.variables(place), import_path)
             try:
                 async with self._children.run(words, folder, environment, given.output) as child:
                     child.port = port

@@ -1,0 +1,142 @@
+"""Pulling, building and pushing images, with progress. This blocks."""
+
+import hashlib
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, TYPE_CHECKING, Any
+
+from agent.builds.docker_client import EngineRefused, engine_errors
+from agent.builds.image_context import base_image_for, write_context
+from agent.builds.source_files import has_dockerfile
+from agent.errors import UserError
+from agent.functions.spec import FunctionSpec
+
+if TYPE_CHECKING:
+    from docker import APIClient
+
+Image = dict[str, Any]  # as the engine describes it
+
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_PROGRESS_INTERVAL = 2
+
+
+@dataclass
+class Images:
+    api: "APIClient"
+    report: Callable[[str], None]
+
+    def find(self, name: str, version: str = "") -> Image | None:
+        """A local image, unless `version` says that its registry has a newer one."""
+        try:
+            with engine_errors(f"looking for the image {name}"):
+                image: Image = self.api.inspect_image(name)
+        except EngineRefused as error:
+            if error.status != 404:
+                raise
+            return None
+        return None if version.startswith("@") and not _came_as(image, version) else image
+
+    def version(self, name: str) -> str:
+        """The local image's id; or, if its registry has moved the tag since, "@" and the new digest."""
+        if (image := self.find(name)) is None:
+            return ""
+        repository = name.rpartition(":")[0] if ":" in name.rpartition("/")[2] else name
+        if any(digest.startswith(f"{repository}@") for digest in image["RepoDigests"] or ()):
+            try:
+                with engine_errors(f"asking the registry about {name}"):
+                    self.api.reload_config()
+                    latest = f"@{self.api.inspect_distribution(name)['Descriptor']['digest']}"
+                if not _came_as(image, latest):
+                    return latest
+            except EngineRefused as error:
+                self.report(f"{error}. The copy on this machine is used.")
+        return str(image["Id"])
+
+    def pull(self, name: str) -> Image:
+        self.report(task := f"pulling {name}")
+        with engine_errors(task):
+            self.api.reload_config()  # so that `docker login` needs no restart of ours
+            self._follow(task, self.api.pull(name, stream=True, decode=True))
+            return dict(self.api.inspect_image(name))
+
+    def push(self, name: str) -> None:
+        self.report(task := f"pushing {name}")
+        with engine_errors(task):
+            self._follow(task, self.api.push(name, stream=True, decode=True))
+
+    def build(self, spec: FunctionSpec, tag: str, base: str | None, max_file_size: int) -> Image:
+        """Build the function's folder."""
+        with self._context(spec, base, max_file_size) as (context, _):
+            return self._build(context, tag)
+
+    def build_if_new(
+        self, spec: FunctionSpec, repository: str, base: str | None, max_file_size: int
+    ) -> Image:
+        """The same, tagged by content, so that what was built before is found again."""
+        with self._context(spec, base, max_file_size) as (context, digest):
+            tag = f"{repository}:{digest[:16]}"
+            return self.find(tag) or self._build(context, tag)
+
+    @contextmanager
+    def _context(
+        self, spec: FunctionSpec, base: str | None, max_file_size: int
+    ) -> Iterator[tuple[IO[bytes], str]]:
+        assert spec.source
+        base = None if has_dockerfile(spec.source) else base_image_for(spec, base)
+        base_id = (self.find(base) or self.pull(base))["Id"] if base else ""
+        with tempfile.TemporaryFile() as context:
+            try:
+                digest = write_context(context, spec, base, max_file_size)
+            except OSError as error:
+                raise UserError(f"cannot read {error.filename}: {error.strerror}") from error
+            yield context, hashlib.sha256((base_id + digest).encode()).hexdigest()
+
+    def _build(self, context: IO[bytes], tag: str) -> Image:
+        self.report(task := f"building {tag}")
+        with engine_errors(task):
+            events = self.api.build(
+                fileobj=context, custom_context=True, tag=tag, rm=True, forcerm=True, decode=True
+            )
+            self._follow(task, events)
+            return dict(self.api.inspect_image(tag))
+
+    def remove_others(self, repository: str, keep: str) -> None:
+        """Remove the earlier builds in one of our own repositories, unless a container still uses them."""
+        for image in self.api.images(repository):
+            for tag in image["RepoTags"] or ():
+                if image["Id"] != keep and tag.rpartition(":")[0].endswith(repository):
+                    with suppress(EngineRefused), engine_errors(f"removing {tag}"):
+                        self.api.remove_image(tag)
+
+    def _follow(self, task: str, events: Iterable[dict[str, Any]]) -> None:
+        """The engine answers 200 at once, and reports a failure as one of the events."""
+        layers: dict[str, tuple[int, int]] = {}
+        reported = time.monotonic()
+        for event in events:
+            if error := event.get("error") or event.get("errorDetail", {}).get("message"):
+                raise EngineRefused(task, error)
+            for line in _COLOUR.sub("", event.get("stream", "")).splitlines():
+                if line.strip() and not line.startswith((" --->", "Removing intermediate")):
+                    self.report(line)
+            detail = event.get("progressDetail") or {}
+            if event.get("status") in ("Downloading", "Pushing") and detail.get("total"):
+                layers[event["id"]] = (detail.get("current", 0), detail["total"])
+                if time.monotonic() - reported >= _PROGRESS_INTERVAL:
+                    reported = time.monotonic()
+                    done, total = (sum(column) / 1e6 for column in zip(*layers.values(), strict=True))
+                    self.report(f"{task}: {done:.0f} of {total:.0f} MB")
+            elif event.get("status") in ("Pull complete", "Pushed"):
+                self.report(f"{task}: layer {event['id']} is done")
+
+
+def slug(name: str) -> str:
+    """A name as it may appear in an image's or a container's."""
+    return re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "fn"
+
+
+def _came_as(image: Image, digest: str) -> bool:
+    return any(known.endswith(digest) for known in image["RepoDigests"] or ())

@@ -1,0 +1,67 @@
+"""A cache of virtualenvs, one for each set of requirements."""
+
+import hashlib
+import os
+import shutil
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import trio
+
+from agent.builds import bundled_fdk
+from agent.builds.requirements import Requirements
+from agent.dispatch.call import Failed
+from agent.observability.log import about, log
+from agent.runtimes.output import Output
+from agent.runtimes.process.children import Children
+
+KIT_FOLDER = "slimfn-kit"
+
+
+class Virtualenvs:
+    def __init__(self, root: Path, children: Children, max_log_line: int) -> None:
+        self._root = root
+        self._children = children
+        self._max_log_line = max_log_line
+        self._locks: defaultdict[Path, trio.Lock] = defaultdict(trio.Lock)
+        self._installs = trio.Semaphore(2)
+
+    async def get(self, requirements: Requirements, function: str) -> Path:
+        """A virtualenv that meets `requirements`, with links to our FDK in its `KIT_FOLDER`."""
+        digest = await trio.to_thread.run_sync(requirements.digest)
+        key = digest, sys.executable, sys.version, bundled_fdk.packages_for_this_python()
+        venv = self._root / hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        complete = trio.Path(venv / "complete")
+        async with self._locks[venv]:
+            if not await complete.exists():
+                async with self._installs:
+                    await self._create(venv, requirements, function)
+                await complete.touch()
+        return venv
+
+    async def _create(self, venv: Path, requirements: Requirements, function: str) -> None:
+        log.info("installing requirements.txt", extra=about(function))
+        await trio.to_thread.run_sync(_lay_out, venv, requirements)
+        await self._run(
+            "creating a virtualenv", [sys.executable, "-I", "-m", "venv", str(venv)], venv, function
+        )
+        pip = [str(venv / "bin" / "python"), "-I", "-m", "pip", "--disable-pip-version-check", "--no-input"]
+        install = [*pip, "install", "--progress-bar", "off", "-r", str(venv / "requirements.txt")]
+        await self._run("installing requirements.txt", install, requirements.folder, function)
+
+    async def _run(self, task: str, command: list[str], folder: Path, function: str) -> None:
+        output = Output(function, self._max_log_line)
+        # The agent's own environment: pip needs the operator's proxy, index and certificates.
+        async with self._children.run(command, folder, os.environ, output) as child:
+            await child.ended.wait()
+        if not child.succeeded:
+            raise Failed(f"{task} failed: it {child.ending}. Its output is in the agent's log.")
+
+
+def _lay_out(venv: Path, requirements: Requirements) -> None:
+    shutil.rmtree(venv, ignore_errors=True)  # what an interrupted attempt left
+    (venv / KIT_FOLDER).mkdir(parents=True)
+    for name, folder in bundled_fdk.packages_for_this_python().items():
+        (venv / KIT_FOLDER / name).symlink_to(folder)
+    (venv / "requirements.txt").write_text(requirements.text, encoding="utf-8")

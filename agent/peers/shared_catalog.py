@@ -1,0 +1,200 @@
+"""The catalog of agents that share a database.
+
+Each change writes a new mark, and notes which records it touched. An agent that finds another mark
+than it knows reads those records again, or all of them if the notes do not lead back to its own.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
+
+import trio
+
+from agent.catalog import tables
+from agent.catalog.catalog import Catalog
+from agent.catalog.contents import Change, Contents
+from agent.errors import Conflict, UserError
+from agent.functions.model import MAX_TIMEOUT, App, Fn, Record
+from agent.ids import new_id
+from agent.observability.log import about, log
+from agent.peers.membership import Membership, read_presences
+from agent.storage import coordination, shared_uploads
+from agent.storage.coordination import NAMES, lock, read_note, read_notes, write_note
+from agent.storage.database import StorageUnavailable, Transaction
+
+_MARK = _TOPIC = "catalog"
+_DEPLOY = "deploy "  # and a function's id: the mark of its last deploy, as its image's name may be the same
+_TRIES = 20
+_CHECK_INTERVAL = 3  # for a notification that was missed
+_ARCHIVE_PATIENCE = 600
+_MOST_STEPS_BACK = 200
+_SWEEP_INTERVAL = 60 * 60
+
+
+class _Outdated(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _News:
+    mark: str
+    ids: set[str] | None  # of the records that were read; None is all
+    rows: tables.Rows
+    deploys: dict[str, str]
+
+
+class SharedCatalog(Catalog):
+    def __init__(self, membership: Membership, *others: Any) -> None:
+        super().__init__(membership.database, *others)
+        self._membership = membership
+        self._mark: str | None = None
+        self._deploys: dict[str, str] = {}
+        self._swept_at = -math.inf
+
+    async def follow(self) -> NoReturn:
+        alarm = self._membership.bus.alarm(_TOPIC)
+        while True:
+            alarm.ring_by(trio.current_time() + _CHECK_INTERVAL)
+            await alarm.wait()
+            with suppress(StorageUnavailable):
+                async with self.writing:
+                    await self._catch_up()
+
+    async def change(self, plan: Callable[[Contents], Change]) -> Change:
+        async with self.writing:
+            await self._catch_up()  # its caller may have just used another agent
+        for _ in range(_TRIES):
+            with suppress(_Outdated):
+                return await super().change(plan)
+        raise StorageUnavailable("other agents keep changing the catalog")
+
+    async def keep_upload(self, image: str) -> None:
+        folder = self._uploads.folder_of(image)
+        assert folder
+        with await trio.to_thread.run_sync(self._uploads.scratch_file) as file:
+            await trio.to_thread.run_sync(shared_uploads.pack, folder, file)
+            await self._membership.database.transact(
+                partial(shared_uploads.store, image, file), patience=_ARCHIVE_PATIENCE
+            )
+
+    async def _save(self, change: Change) -> None:
+        mark, deployed = new_id(), [record for record in change.put if isinstance(record, Fn)]
+        apps = {record.id: record for record in change.put if isinstance(record, App)}
+        names = {fn.name for fn in deployed} | {
+            f"{fn.name}.{(apps.get(fn.app_id) or self._stored.get(App, fn.app_id)).name}" for fn in deployed
+        }
+        in_use = None
+        if trio.current_time() >= self._swept_at + _SWEEP_INTERVAL and not self._damaged:
+            in_use, self._swept_at = [fn.image for fn in self._stored.all(Fn) + deployed], trio.current_time()
+
+        def save(transaction: Transaction) -> None:
+            lock(transaction, NAMES)
+            if read_note(transaction, _MARK) != self._mark:
+                raise _Outdated
+            for name in names & {name for presence in read_presences(transaction) for name in presence.crews}:
+                raise Conflict(
+                    f"connected workers have the name {name!r}. Stop them, or choose another name."
+                )
+            for fn in deployed:
+                write_note(transaction, _DEPLOY + fn.id, mark)
+            transaction.execute(
+                "DELETE FROM notes WHERE name = ANY(?)", [[_DEPLOY + r.id for r in change.remove]]
+            )
+            tables.save(transaction, change, self._damaged)
+            now, ids = (
+                coordination.now(transaction),
+                " ".join(record.id for record in change.put + change.remove),
+            )
+            transaction.execute(
+                "INSERT INTO catalog_changes VALUES (?, ?, ?, ?)", [mark, self._mark, now, ids]
+            )
+            write_note(transaction, _MARK, mark)
+            if in_use is not None:
+                shared_uploads.sweep(in_use, MAX_TIMEOUT, transaction)
+                transaction.execute("DELETE FROM catalog_changes WHERE at < ?", [now - _SWEEP_INTERVAL])
+
+        await self._database.transact(save)
+        self._mark = mark
+        self._deploys |= dict.fromkeys((fn.id for fn in deployed), mark)
+        self._membership.bus.tell(_TOPIC)
+
+    async def _load(self) -> list[Record]:
+        return list((await self._read_change()).put)
+
+    async def _catch_up(self) -> None:
+        if await self._database.transact(partial(read_note, name=_MARK), durable=False) != self._mark:
+            await self._apply(await self._read_change())
+
+    async def _read_change(self) -> Change:
+        """From what we know to what is stored. The source that it needs is fetched."""
+        news, known = (
+            await self._database.transact(partial(_read_news, self._mark), durable=False),
+            self._stored,
+        )
+        put = []
+        for record in news.rows.records:
+            redeployed = news.deploys.get(record.id) != self._deploys.get(record.id)
+            if redeployed or record != known.records.get(record.id):
+                put.append(record)
+                if isinstance(record, Fn):
+                    await self._prepare(record, redeployed=redeployed and self._mark is not None)
+        self._note_damage(news.rows.damaged)
+        present = {record.id for record in news.rows.records}
+        gone = (known.records.keys() if news.ids is None else news.ids) - present
+        self._mark = news.mark
+        self._deploys |= news.deploys
+        return Change(tuple(put), tuple(filter(None, map(known.records.get, gone))))
+
+    async def _prepare(self, fn: Fn, *, redeployed: bool) -> None:
+        uploaded = self._uploads.folder_of(fn.image)
+        if uploaded:
+            await trio.to_thread.run_sync(self._uploads.keep, [fn.image])
+        if redeployed or uploaded:
+            try:
+                self._image_versions[fn.id] = await self._version_of(fn.image)
+            except (UserError, OSError) as error:
+                log.error("%s", error, extra=about(fn.name))
+
+    async def _version_of(self, image: str) -> str:
+        if (folder := self._uploads.folder_of(image)) and not await trio.Path(folder).is_dir():
+            with await trio.to_thread.run_sync(self._uploads.scratch_file) as file:
+                fetch = partial(shared_uploads.fetch, image, file)
+                if await self._membership.database.transact(fetch, patience=_ARCHIVE_PATIENCE):
+                    await trio.to_thread.run_sync(self._uploads.add, file, image)
+        return await super()._version_of(image)
+
+
+def deployed_names(transaction: Transaction) -> set[str]:
+    records = tables.load(transaction).records
+    apps = {record.id: record.name for record in records if isinstance(record, App)}
+    functions = [record for record in records if isinstance(record, Fn)]
+    return {name for fn in functions for name in (fn.name, f"{fn.name}.{apps.get(fn.app_id)}")}
+
+
+def _read_news(known_mark: str | None, transaction: Transaction) -> _News:
+    lock(transaction, NAMES)  # or a change could fall between two of the tables
+    mark = read_note(transaction, _MARK)
+    if known_mark is None or (ids := _touched_between(known_mark, mark, transaction)) is None:
+        return _News(mark, None, tables.load(transaction), read_notes(transaction, _DEPLOY))
+    notes = transaction.execute(
+        "SELECT name, value FROM notes WHERE name = ANY(?)", [[_DEPLOY + i for i in ids]]
+    )
+    deploys = {name.removeprefix(_DEPLOY): value for name, value in notes}
+    return _News(mark, ids, tables.load(transaction, ids), deploys)
+
+
+def _touched_between(old_mark: str, mark: str, transaction: Transaction) -> set[str] | None:
+    ids: set[str] = set()
+    for _ in range(_MOST_STEPS_BACK):
+        if mark == old_mark:
+            return ids
+        if not (
+            rows := transaction.execute("SELECT previous, ids FROM catalog_changes WHERE mark = ?", [mark])
+        ):
+            break
+        mark = rows[0][0]
+        ids.update(rows[0][1].split())
+    return None

@@ -1,0 +1,218 @@
+"""The Deployment that runs a function from the catalog. No I/O."""
+
+import hashlib
+import math
+import re
+from pathlib import PurePosixPath
+from typing import Any
+
+import msgspec
+
+from agent.builds.bundled_fdk import with_import_path
+from agent.builds.image_context import IMPORT_PATH, web_port
+from agent.errors import UserError
+from agent.functions.options import SOCKET_MOUNT, Secret
+from agent.functions.spec import FunctionSpec
+from agent.replicas import sidecar_wire
+from agent.replicas.fn import LISTEN_DEADLINE
+from agent.replicas.fn_socket import SOCKET_NAME
+from agent.runtimes.docker.confinement import USER_ID
+from agent.runtimes.kubernetes.discovery import TRUST
+from agent.runtimes.launch import STOP_GRACE
+from agent.settings import Settings
+from fdk.wire import EXTENSIONS_VARIABLE, URL_VARIABLE
+
+Json = dict[str, Any]
+
+OWNER = "slimfn/owner"  # a label: which installation made it, and so may delete it
+DIGEST = "slimfn/digest"  # the server fills in defaults, so what it holds cannot be compared with ours
+PUSHED = "slimfn.deploy/push"  # differs for each push, since the tag may not
+
+CONFINED: Json = {
+    "runAsUser": USER_ID,
+    "runAsGroup": USER_ID,
+    "runAsNonRoot": True,
+    "readOnlyRootFilesystem": True,
+    "allowPrivilegeEscalation": False,
+    "capabilities": {"drop": ["ALL"]},
+    "seccompProfile": {"type": "RuntimeDefault"},
+}
+POD_ADDRESS: Json = {"fieldRef": {"fieldPath": "status.podIP"}}
+
+_SOCKET_VOLUME = {"name": "socket", "mountPath": SOCKET_MOUNT}
+
+
+def deployment_name(spec: FunctionSpec) -> str:
+    """Functions' names may differ in letter case alone, so a part of the id tells them apart."""
+    words = re.sub("[^a-z0-9]+", "-", spec.label.lower())[:32].strip("-")
+    return "-".join(filter(None, ("fn", words, spec.fn.id[-8:].lower())))
+
+
+def owner_label(settings: Settings) -> str:
+    """So that an agent on a laptop does not clear away the functions of those in the cluster."""
+    return _digest(settings.service_url)
+
+
+def deployment_for(spec: FunctionSpec, settings: Settings) -> Json:
+    """With no count of replicas. Raises `UserError` for a function that cannot run in a pod."""
+    name = deployment_name(spec)
+    selector = {"slimfn/function": spec.fn.id}
+    labels = {**selector, "app.kubernetes.io/name": name, "app.kubernetes.io/managed-by": "slimfn"}
+    annotations = {TRUST: spec.slimfaas.default_trust}
+    if PUSHED in spec.fn.annotations:
+        annotations[PUSHED] = str(spec.fn.annotations[PUSHED])
+    body = {
+        "selector": {"matchLabels": selector},
+        "revisionHistoryLimit": 1,
+        # A new pod on another node could wait for ever for a volume that the old one holds.
+        "strategy": {"type": "Recreate" if spec.options.volumes else "RollingUpdate"},
+        "template": {
+            "metadata": {"labels": labels, "annotations": annotations},
+            "spec": _pod(spec, settings),
+        },
+    }
+    owner = owner_label(settings)
+    metadata = {
+        "name": name,
+        "labels": {**labels, OWNER: owner},
+        "annotations": {DIGEST: _digest([body, owner])},
+    }
+    return {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": body}
+
+
+def _pod(spec: FunctionSpec, settings: Settings) -> Json:
+    function = _function(spec, settings)
+    volumes: list[Json] = [
+        {"name": "tmp", "emptyDir": {"medium": "Memory", "sizeLimit": f"{spec.tmp_size}Mi"}}
+    ]
+    claims: dict[str, str] = {}
+    for volume in spec.options.volumes:
+        claim, path, *mode = volume.split(":")
+        if claim.startswith("/"):
+            raise UserError(f"a pod cannot mount the folder {claim}. Name a PersistentVolumeClaim instead.")
+        name = claims.setdefault(claim, f"volume-{len(claims)}")
+        function["volumeMounts"].append({"name": name, "mountPath": path, "readOnly": mode == ["ro"]})
+    volumes += [
+        {"name": name, "persistentVolumeClaim": {"claimName": claim}} for claim, name in claims.items()
+    ]
+
+    routes = spec.slimfaas.configuration
+    runs = (
+        spec.clocks(route).run
+        for route in (None, routes.default_sync, routes.default_async, routes.default_publish)
+    )
+    drain = math.ceil(max(runs)) + 5
+    containers = [function]
+    if spec.speaks_http:
+        port = web_port(spec)
+        page = spec.options.ready_path
+        check = {"httpGet": {"path": page, "port": port}} if page else {"tcpSocket": {"port": port}}
+        function |= {"ports": [{"containerPort": port}], "readinessProbe": {**check, "periodSeconds": 1}}
+    else:
+        volumes.append({"name": "socket", "emptyDir": {"sizeLimit": "1Mi"}})
+        function["volumeMounts"].append(dict(_SOCKET_VOLUME))
+        function |= _supervision(settings)
+        containers.insert(0, _sidecar(spec, settings, drain))  # they are started in order
+    return {
+        "containers": containers,
+        "volumes": volumes,
+        "terminationGracePeriodSeconds": drain + STOP_GRACE,
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,  # a Service named slimfn would set SLIMFN_PORT
+        **({"securityContext": {"fsGroup": USER_ID}} if claims and spec.options.hardened else {}),
+    }
+
+
+def _function(spec: FunctionSpec, settings: Settings) -> Json:
+    variables = {"PYTHONUNBUFFERED": "1", **spec.environment()}
+    if "PYTHONPATH" in variables:  # it would replace the one that leads to our FDK
+        variables = with_import_path(variables, IMPORT_PATH)
+    if settings.service_url:
+        variables[URL_VARIABLE] = settings.service_url
+    if spec.speaks_http:
+        variables |= {"HOST": "0.0.0.0", "PORT": str(web_port(spec))}
+    else:
+        variables |= {"FN_LISTENER": f"unix:{SOCKET_MOUNT}/{SOCKET_NAME}", EXTENSIONS_VARIABLE: "1"}
+    secrets = spec.options.secrets
+    env: list[Json] = [
+        {"name": name, "value": _literal(value)}
+        for name, value in sorted(variables.items())
+        if name not in secrets
+    ]
+    env += [
+        {"name": name, "valueFrom": _from_secret(name, secret)} for name, secret in sorted(secrets.items())
+    ]
+    cpus = {"cpu": f"{round(spec.options.cpus * 1000)}m"} if spec.options.cpus else {}
+    return {
+        "name": "function",
+        "image": spec.fn.image,
+        **({"imagePullPolicy": "Always"} if PUSHED in spec.fn.annotations else {}),
+        "env": env,
+        "resources": {"limits": {"memory": f"{spec.fn.memory}Mi", **cpus}},
+        "volumeMounts": [{"name": "tmp", "mountPath": "/tmp"}],
+        **({"securityContext": CONFINED} if spec.options.hardened else {}),
+    }
+
+
+def _supervision(settings: Settings) -> Json:
+    """The function's probes ask the sidecar, so the kubelet restarts the one when the other says so."""
+    alive = {
+        **_ask("/alive"),
+        "periodSeconds": 1,
+        "timeoutSeconds": 5,
+        "terminationGracePeriodSeconds": STOP_GRACE,
+    }
+    return {
+        "startupProbe": {
+            **alive,
+            "failureThreshold": math.ceil(settings.limits.start_timeout) + LISTEN_DEADLINE,
+        },
+        "livenessProbe": {**alive, "failureThreshold": 2},
+        "lifecycle": {"preStop": _ask("/drained")},  # or both would get SIGTERM at once
+    }
+
+
+def _sidecar(spec: FunctionSpec, settings: Settings, drain: int) -> Json:
+    if not settings.sidecar_image:
+        raise UserError("an Fn image needs a sidecar in its pod. Start the agent with --sidecar-image.")
+    options = {
+        "name": _literal(spec.label),
+        "socket-dir": SOCKET_MOUNT,
+        "timeout": spec.clocks().run,
+        "start-timeout": settings.limits.start_timeout,
+        "drain-timeout": drain,
+        "max-body": settings.limits.max_body,
+        "max-head": 2 * settings.limits.max_head,  # the agent adds to what it let in
+    }
+    return {
+        "name": sidecar_wire.CONTAINER,
+        "image": settings.sidecar_image,
+        "command": ["slimfn", "sidecar", *(f"--{name}={value}" for name, value in options.items())],
+        "env": [{"name": "SLIMFN_HOST", "valueFrom": POD_ADDRESS}],
+        "ports": [{"name": "http", "containerPort": sidecar_wire.CALL_PORT}],
+        "readinessProbe": {**_ask("/ready"), "periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 1},
+        "resources": {"requests": {"cpu": "20m", "memory": "48Mi"}, "limits": {"memory": "128Mi"}},
+        "volumeMounts": [dict(_SOCKET_VOLUME)],
+        "securityContext": CONFINED,
+    }
+
+
+def _from_secret(name: str, secret: Secret) -> Json:
+    """By the path at which a pod would have it. Its value never passes through the agent."""
+    parts = PurePosixPath(secret.file).parts
+    if len(parts) != 5 or parts[:3] != ("/", "run", "secrets"):
+        raise UserError(f"on Kubernetes, give the secret {name} as {{file: /run/secrets/SECRET/KEY}}")
+    return {"secretKeyRef": {"name": parts[3], "key": parts[4]}}
+
+
+def _ask(path: str) -> Json:
+    return {"httpGet": {"path": path, "port": sidecar_wire.PROBE_PORT}}
+
+
+def _literal(text: str) -> str:
+    """The kubelet expands $(NAME), and makes one $ of two."""
+    return text.replace("$", "$$")
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(msgspec.json.encode(value, order="sorted")).hexdigest()[:20]

@@ -1,0 +1,48 @@
+"""Knowing a function's pods by their addresses, which every agent sees alike. They get no credential."""
+
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
+from typing import NamedTuple
+
+from agent.functions.spec import FunctionSpec
+from agent.replicas.identities import Insider, Insiders
+from agent.runtimes.kubernetes.discovery import says_trusted
+from agent.runtimes.kubernetes.objects import Pod
+
+
+class _Entry(NamedTuple):
+    uid: str
+    addresses: tuple[str, ...]
+    trusted: bool
+    until: datetime | None
+
+
+class KnownPods:
+    def __init__(self, insiders: Insiders, is_stale: Callable[[], bool]) -> None:
+        self._insiders = insiders
+        self._is_stale = is_stale
+        self._entries: dict[_Entry, ExitStack] = {}
+
+    def update(self, spec: FunctionSpec, pods: Iterable[Pod]) -> None:
+        wanted = {
+            _Entry(
+                pod.metadata.uid,
+                pod.own_addresses,
+                # A pod from before its function became trusted still runs the code that was not.
+                spec.slimfaas.trusted and says_trusted(pod.metadata.annotations),
+                pod.metadata.deletion_timestamp,
+            )
+            for pod in pods
+        }
+        for entry in self._entries.keys() - wanted:
+            self._entries.pop(entry).close()
+        for entry in wanted - self._entries.keys():
+            insider, ended = Insider(spec.fn.id, entry.trusted), partial(self._has_ended, entry)
+            stack = self._entries[entry] = ExitStack()
+            stack.enter_context(self._insiders.living_at(insider, entry.addresses, ended))
+
+    def _has_ended(self, entry: _Entry) -> bool:
+        """A pod on a lost node is listed long after its grace, by when another may have its address."""
+        return self._is_stale() or (entry.until is not None and datetime.now(UTC) > entry.until)

@@ -1,0 +1,159 @@
+"""The cluster as the rest of the agent sees it: more functions to offer, and a supply for each."""
+
+from collections.abc import Callable, Collection, Iterable
+from typing import NoReturn
+
+import trio
+
+from agent.catalog.registry import Offer
+from agent.dispatch.function import Function
+from agent.dispatch.provisioner import Supply
+from agent.errors import UserError
+from agent.functions.model import DEFAULT_APP, fn_id
+from agent.functions.spec import FunctionSpec
+from agent.observability.log import about, log
+from agent.replicas.identities import Insiders
+from agent.runtimes.kubernetes.api import Api, ApiError
+from agent.runtimes.kubernetes.credentials import find_credentials
+from agent.runtimes.kubernetes.discovery import annotations_of, describe
+from agent.runtimes.kubernetes.function_pods import OWNER, owner_label
+from agent.runtimes.kubernetes.namespace_cache import View
+from agent.runtimes.kubernetes.objects import Deployment, Key, Workload
+from agent.runtimes.kubernetes.provisioner import PodSupply, Surroundings, workload_key
+from agent.settings import Settings
+from agent.tasks import Alarm
+
+_SWEEP_INTERVAL = 1
+
+
+class KubernetesRuntime:
+    def __init__(self, around: Surroundings, local: Callable[[Function], Supply]) -> None:
+        self.namespace = around.api.namespace
+        self.can_scale = around.api.is_within_reach
+        self._around = around
+        self._local = local
+        self._offer: Offer = lambda specs, withdrawn: None
+        self._catalog: dict[str, FunctionSpec] | None = None  # this and the rest are by function id
+        self._found: dict[str, dict[Key, tuple[object, FunctionSpec]]] = {}  # each with what it was made from
+        self._places: dict[str, Key | None] = {}  # None is this machine
+        self._unpublished: dict[str, None] = {}
+        self._alarm = Alarm()
+        around.view.on_workload = self._on_workload
+
+    def supply(self, function: Function) -> Supply:
+        """Source has no image for a pod to run, so it runs beside the agent."""
+        return self._local(function) if function.spec.source else PodSupply(function, self._around)
+
+    async def image_version(self, image: str) -> str:
+        """Nodes pull images, and we have no way to ask a registry."""
+        return ""
+
+    def offering_to(self, offer: Offer) -> Offer:
+        """Returns what takes the catalog's functions. `offer` gets those and the cluster's."""
+
+        def take(specs: Iterable[FunctionSpec], withdrawn: Collection[str]) -> None:
+            catalog = self._catalog = self._catalog or {}
+            for function_id in withdrawn:
+                catalog.pop(function_id, None)
+            catalog |= (given := {spec.fn.id: spec for spec in specs})
+            # After the workloads, so that no deploy in another app takes a workload's plain name.
+            self._unpublished |= dict.fromkeys([*withdrawn, *given])
+            self._publish()
+
+        self._offer = offer
+        return take
+
+    async def publish_changes(self) -> NoReturn:
+        while True:
+            await self._alarm.wait()  # so that a burst of them is offered at once
+            self._publish()
+
+    async def sweep(self) -> NoReturn:
+        """Delete the Deployments of functions that have left the catalog, under whichever leader."""
+        complaint = ""
+        while True:
+            await trio.sleep(_SWEEP_INTERVAL)
+            try:
+                for orphan in self._orphans():
+                    # The function may have been deployed again while we deleted another.
+                    if self._around.leads() and orphan.key not in self._places.values():
+                        await self._around.api.delete(
+                            orphan.plural, orphan.metadata.name, orphan.metadata.uid
+                        )
+            except UserError as error:
+                if str(error) != complaint and not (isinstance(error, ApiError) and error.is_outdated):
+                    log.warning("a removed function's Deployment is not deleted yet: %s", error)
+                complaint = str(error)
+
+    def _orphans(self) -> list[Workload]:
+        if self._catalog is None or not self._around.leads():
+            return []
+        owner, wanted = owner_label(self._around.settings), set(self._places.values())
+        return [
+            workload
+            for key, workload in self._around.view.workloads.items()
+            if key not in wanted
+            and isinstance(workload, Deployment)
+            and workload.metadata.labels.get(OWNER) == owner
+            and not workload.metadata.deletion_timestamp
+        ]
+
+    def _on_workload(self, key: Key) -> None:
+        workload, function_id = self._around.view.workloads.get(key), fn_id(DEFAULT_APP, key.name)
+        found = self._found.get(function_id, {})
+        if workload is None or OWNER in workload.metadata.labels or not (given := annotations_of(workload)):
+            if not found.pop(key, None):
+                return
+            if not found:
+                del self._found[function_id]
+        else:
+            origin = given, [container.image for container in workload.spec.template.spec.containers]
+            if key in found and found[key][0] == origin:
+                return
+            spec, warnings = describe(workload)
+            for warning in warnings:
+                log.warning("%s", warning, extra=about(spec.label))
+            self._found[function_id] = found | {key: (origin, spec)}
+        self._unpublished[function_id] = None
+        self._alarm.ring()
+
+    def _publish(self) -> None:
+        if self._catalog is None:
+            return
+        specs, withdrawn = [], []
+        for function_id in self._unpublished:
+            spec = self._catalog.get(function_id)
+            for key, (_, found) in sorted(self._found.get(function_id, {}).items()):
+                if spec:
+                    log.warning("the %s %s is not offered, since another function has its name", *key)
+                spec = spec or found
+            place = workload_key(spec) if spec and not spec.source else None
+            if self._places.pop(function_id, place) != place or not spec:  # a new place needs another supply
+                withdrawn.append(function_id)
+            if spec:
+                self._places[function_id] = place
+                specs.append(spec)
+        self._unpublished = {}
+        self._offer(specs, withdrawn)
+
+
+async def open_kubernetes(
+    nursery: trio.Nursery,
+    settings: Settings,
+    insiders: Insiders,
+    local: Callable[[Function], Supply],
+    *,
+    leads: Callable[[], bool] = lambda: True,
+    cut_off: Callable[[], bool] = lambda: False,
+) -> KubernetesRuntime | None:
+    """None with any other runtime. The defaults are for an agent that has its database to itself."""
+    if settings.runtime != "kubernetes":
+        return None
+    credentials = await trio.to_thread.run_sync(find_credentials)
+    api = Api(credentials, settings.namespace or credentials.namespace, leads)
+    view = View(api)
+    runtime = KubernetesRuntime(Surroundings(api, view, settings, insiders, leads, cut_off), local)
+    await view.start(nursery)
+    nursery.start_soon(runtime.publish_changes)
+    nursery.start_soon(runtime.sweep)
+    return runtime

@@ -1,0 +1,234 @@
+"""The loop that keeps one function's pool supplied: it starts and stops replicas as decided."""
+
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import trio
+
+from agent.dispatch.call import CallError, Failed, Unavailable
+from agent.dispatch.function import Function
+from agent.dispatch.provisioner import Aim
+from agent.dispatch.replica import Replica, Starter
+from agent.functions.spec import FunctionSpec
+from agent.observability.log import about, log
+from agent.runtimes.memory_budget import MemoryBudget, machine_budget
+from agent.scaling.demand import PATIENCE, Growth, backoff, departures
+from agent.tasks import Alarm
+
+Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
+
+_TICK = 0.015
+_STEADY_AFTER = 10  # a replica that ends sooner than this, having served nothing, failed to start
+
+
+@dataclass(eq=False)
+class _Generation:
+    """The replicas of one version of the function."""
+
+    spec: FunctionSpec
+    starter: Starter | None = None
+    preparing: bool = False
+    running: int = 0  # from the decision to start until fully stopped
+    starting: int = 0
+    pending: set[trio.CancelScope] = field(default_factory=set)  # work that is useless once outdated
+    growth: Growth = field(default_factory=Growth)
+    failures: int = 0
+    failure: CallError | None = None
+    failed_at: float = -math.inf
+
+    @property
+    def retry_at(self) -> float:
+        return self.failed_at + backoff(self.failures)
+
+
+class Fleet:
+    def __init__(self, function: Function, prepare: Prepare, budget: MemoryBudget) -> None:
+        self._function = function
+        self._pool = function.pool
+        self._prepare = prepare
+        self._budget = budget
+        self._budget.functions[function] = 0
+        self._generation = _Generation(function.spec)
+        self._alarm = Alarm()
+        self._closed = False
+        self._aim = Aim()
+        self._pool.on_backlog = self._on_backlog
+
+    @property
+    def starting(self) -> int:
+        return self._generation.starting
+
+    @property
+    def failure(self) -> str | None:
+        return str(self._generation.failure) if self._generation.failures else None
+
+    def update(self, spec: FunctionSpec) -> None:
+        """Take a new spec. If it runs differently, running calls end on the old replicas, and no others."""
+        self._function.spec = spec
+        if not spec.runs_like(self._generation.spec):
+            self._retire_generation()
+            self._generation = _Generation(spec)
+        self._generation.spec = spec
+        self._alarm.ring()
+
+    def aim_at(self, aim: Aim) -> None:
+        if aim != self._aim and not self._closed:
+            self._aim, self._budget.functions[self._function] = aim, aim.firm
+            self._alarm.ring()
+
+    def close(self) -> None:
+        self._closed = True
+        del self._budget.functions[self._function]
+        self._retire_generation()
+        self._pool.close("the function was removed")
+        self._alarm.ring()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while not self._closed:
+                self._reconcile(nursery)
+                await self._alarm.wait()
+
+    def _on_backlog(self) -> None:
+        self._alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
+
+    def _retire_generation(self) -> None:
+        for scope in self._generation.pending:
+            scope.cancel()
+        for member in list(self._pool.members):
+            self._pool.retire(member)
+
+    def _reconcile(self, nursery: trio.Nursery) -> None:
+        now, generation, bounds = trio.current_time(), self._generation, self._function.spec.bounds
+        aim, members = self._aim, self._pool.members
+        if generation.failures and not members:
+            aim = replace(aim, floor=aim.firm)
+        leaving, next_departure = departures(now, self._pool.statistics(), aim, bounds.surplus_timeout)
+        for member in sorted(members, key=lambda member: (member.busy, member.idle_since))[:leaving]:
+            self._pool.retire(member)
+        self._alarm.ring_by(next_departure)
+
+        load = self._pool.statistics()
+        if generation.failure and now < generation.retry_at:
+            self._alarm.ring_by(generation.retry_at)
+            self._fail_waiting(generation, generation.failure)
+        elif generation.starter is None:
+            # The first time it is done unasked, to spare the first caller the wait.
+            if not generation.preparing and (not generation.failure or load.waiting or aim.floor):
+                generation.preparing = True
+                nursery.start_soon(self._get_starter, generation)
+        else:
+            room = bounds.maximum - generation.running
+            starts = generation.growth.starts(now, load, aim, generation.starting, room)
+            if generation.failures:  # try one at a time until it works again
+                starts = min(starts, 1 - generation.starting)
+            self._pool.hindrance = aim.hindrance
+            for _ in range(starts):
+                if not self._reserve_memory(generation, load.waiting > 0 or generation.running < aim.firm):
+                    self._alarm.ring_by(now + 1)
+                    break
+                generation.running += 1
+                generation.starting += 1
+                nursery.start_soon(self._run_replica, generation, generation.starter)
+            if load.waiting and load.ready + generation.starting < aim.ceiling:
+                self._alarm.ring_by(now + _TICK)
+
+    def _reserve_memory(self, generation: _Generation, needed_now: bool) -> bool:
+        if self._budget.reserve(
+            self._function, urgent=needed_now and not generation.running, evict=needed_now
+        ):
+            return True
+        needed, budget = (
+            generation.spec.fn.memory,
+            f"the budget of {self._budget.megabytes} MB (--max-memory)",
+        )
+        if needed > self._budget.megabytes:
+            self._pool.fail_waiting(Unavailable(f"the function's memory, {needed} MB, is more than {budget}"))
+        elif (
+            self._pool.nested_waiting
+            and not generation.running
+            and self._budget.is_deadlocked(self._function)
+        ):
+            # One at a time, since its caller's end may make room for the rest.
+            self._pool.fail_last_nested(Unavailable(f"the functions that wait for this one hold {budget}"))
+        self._pool.hindrance = f"other replicas hold too much of {budget}"
+        return False
+
+    async def _get_starter(self, generation: _Generation) -> None:
+        began = trio.current_time()
+        with self._pending(generation) as scope:
+            try:
+                generation.starter = await self._prepare(generation.spec)
+            except Exception as error:
+                self._record_failure(generation, error, began)
+        generation.pending.discard(scope)
+        generation.preparing = False
+        self._alarm.ring()
+
+    async def _run_replica(self, generation: _Generation, start: Starter) -> None:
+        began, replica = trio.current_time(), None
+        with self._pending(generation) as scope:
+            try:
+                async with start() as replica:
+                    generation.pending.discard(scope)
+                    generation.starting -= 1
+                    if generation is self._generation and not self._closed:
+                        await self._lend(generation, replica, began)
+            except Exception as error:
+                if replica is None:
+                    generation.starting -= 1
+                self._record_failure(generation, error, began)
+        generation.pending.discard(scope)
+        generation.running -= 1
+        self._budget.release(generation.spec.fn.memory, replica)
+        self._alarm.ring()
+
+    async def _lend(self, generation: _Generation, replica: Replica, began: float) -> None:
+        log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
+        earlier_failures, generation.failures = generation.failures, 0
+        joined = trio.current_time()
+        self._function.meter.starts.add(joined - began)
+        self._alarm.ring()
+        served = 0 if replica.lost.is_set() else (await self._pool.serve(replica)).served
+        self._alarm.ring()
+        if replica.lost.is_set() and not served and trio.current_time() - joined < _STEADY_AFTER:
+            generation.failures = earlier_failures
+            # Now, and not once it has been cleared away, by when another would have been started.
+            self._record_failure(generation, Failed("the function ended right after it had started"), began)
+
+    def _pending(self, generation: _Generation) -> trio.CancelScope:
+        scope = trio.CancelScope()
+        generation.pending.add(scope)
+        if generation is not self._generation or self._closed:
+            scope.cancel()
+        return scope
+
+    def _record_failure(self, generation: _Generation, error: Exception, began: float) -> None:
+        label = generation.spec.label
+        if not isinstance(error, CallError):
+            log.error("internal error while starting a replica", exc_info=error, extra=about(label))
+            error = Failed("the function could not be started; see the agent's log")
+        if began >= generation.failed_at:  # starts that ran side by side count as one
+            generation.failures += 1
+        generation.failure, generation.failed_at = error, trio.current_time()
+        generation.starter = None  # what it was prepared from may be gone, as a pruned image is
+        if generation is self._generation and not self._fail_waiting(generation, error):
+            log.error("%s", error, extra=about(label))
+
+    def _fail_waiting(self, generation: _Generation, error: CallError) -> bool:
+        """Tell the waiting calls, unless a replica may yet get to them. Each logs its failure."""
+        if self._pool.members or generation.starting or not self._pool.statistics().waiting:
+            return False
+        delay = math.ceil(generation.retry_at - trio.current_time())
+        if delay > 0:
+            message = f"{error} ({generation.failures} starts in a row failed; the next is in {delay} s)"
+            error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)])
+        self._pool.fail_waiting(error)
+        return True
+
+
+def local_fleets(prepare: Prepare, max_memory: int | None) -> Callable[[Function], Fleet]:
+    """Fleets that share this machine's memory."""
+    return partial(Fleet, prepare=prepare, budget=MemoryBudget(max_memory or machine_budget()))
