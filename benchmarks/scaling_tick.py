@@ -13,8 +13,8 @@ from agent.scaling.sampler import CALLS
 from benchmarks.figures import ECHO, Figure, Plan
 from benchmarks.load import with_wrk
 from integration.harness import Agent, slimfaas, wait_until, write_function
-from tests.agent_package.served import Machine
-from tests.agent_package.specs import make_spec
+from tests.agent.served import Machine
+from tests.agent.specs import make_spec
 
 RATE = f'sum(rate({CALLS}_count{{namespace="${{namespace}}",job="${{app}}"}}[1m]))'
 SETTINGS = slimfaas(Scale={"Triggers": [{"Query": RATE, "Threshold": 20}]})
