@@ -48,8 +48,8 @@ TYPE_CHECKING = False  # spares every cold start the import of `typing`
 if TYPE_CHECKING:
     from fdk import agent as agent
     from fdk import testing as testing
-    from fdk.official.launch import handle as handle
-    from fdk.official.launch import start as start
+    from fdk.launcher.official import handle as handle
+    from fdk.launcher.official import start as start
     from fdk.web.asgi import asgi as asgi
     from fdk.web.wsgi import wsgi as wsgi
 else:
@@ -59,9 +59,9 @@ else:
             __import__(f"fdk.{name}")
             return sys.modules[f"fdk.{name}"]
         if name in ("handle", "start"):
-            from fdk.official import launch
+            from fdk.launcher import official
 
-            return getattr(launch, name)
+            return getattr(official, name)
         if name in ("asgi", "wsgi"):
             return getattr(__import__(f"fdk.web.{name}", fromlist=[name]), name)
         raise AttributeError(f"module 'fdk' has no attribute {name!r}")

@@ -2,7 +2,9 @@
 
 import sys
 
-from fdk.server import listener, loader, process
+from fdk.server import listener
+from fdk.server import loader
+from fdk.launcher import process
 
 USAGE = """\
 usage: fdk FILE [HANDLER]

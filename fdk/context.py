@@ -9,8 +9,8 @@ from typing import Any
 from fdk import constants
 from fdk.api.config import environment
 from fdk.headers import decap_headers, encap_headers
-from fdk.official import tracing
-from fdk.official.tracing import TracingContext, generate_id
+from fdk import zipkin
+from fdk.zipkin import TracingContext, generate_id
 
 __all__ = ["InvokeContext", "TracingContext", "context_from_format", "generate_id"]
 
@@ -30,7 +30,7 @@ class InvokeContext:
         request_url: str | None = None,
         method: str | None = "POST",
         fn_format: str | None = None,
-        tracing_context: tracing.TracingContext | None = None,
+        tracing_context: zipkin.TracingContext | None = None,
     ) -> None:
         self._app_id = app_id
         self._app_name = app_name
@@ -90,7 +90,7 @@ class InvokeContext:
         """On an HTTP route, the caller's headers other than Content-Type."""
         return self._http_headers
 
-    def TracingContext(self) -> tracing.TracingContext | None:
+    def TracingContext(self) -> zipkin.TracingContext | None:
         return self._tracing_context
 
     def SetResponseHeaders(self, headers: Mapping[str, Any], status_code: int) -> None:
@@ -129,7 +129,7 @@ def context_from_format(format_def: str, **kwargs: Any) -> tuple[InvokeContext, 
         request_url=single.get(constants.FN_HTTP_REQUEST_URL),
         method=single.get(constants.FN_HTTP_METHOD) or single.get("fn-http-request-method"),
         fn_format=format_def,
-        tracing_context=tracing.from_headers(single),
+        tracing_context=zipkin.from_headers(single),
     )
     return ctx, kwargs.get("data")
 

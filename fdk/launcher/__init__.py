@@ -1,0 +1,1 @@
+"""Starting a function's process, for a handler of any style."""
