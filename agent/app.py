@@ -1,44 +1,59 @@
 """The one place where the agent's parts are wired together, started, and stopped in order."""
 
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
 
 import trio
 
 from agent import process_setup
-from agent.catalog.catalog import Catalog
+from agent.api.backup import backup_endpoints
+from agent.api.endpoints import Api
+from agent.api.fn_objects import fn_endpoints
+from agent.api.functions import FunctionApi
+from agent.api.logs import log_endpoints
+from agent.api.openapi import with_description
+from agent.api.queue import QueueApi
+from agent.api.tokens import TokenApi
 from agent.catalog.registry import Registry
 from agent.catalog.watch import watch
 from agent.catalog.worker_registry import Roster
-from agent.cli.banner import banner, local_url
-from agent.errors import UserError
+from agent.dashboard.functions import FunctionViews
+from agent.dashboard.invoke import Calling
+from agent.dashboard.promql_console import console_endpoints
+from agent.dashboard.recent import recent_endpoints
+from agent.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
+from agent.dispatch.history import Journal
 from agent.functions.discovery import discover
-from agent.functions.spec import FunctionSpec
-from agent.gateway.access import Access, is_loopback
-from agent.gateway.routes import Routes
+from agent.gateway.access import Access, is_loopback, refuse_open_access
+from agent.gateway.async_calls import QueueRoutes
+from agent.gateway.banner import banner
+from agent.gateway.cors import with_cors
+from agent.gateway.debug import DebugRoutes
+from agent.gateway.events import EventRoutes
+from agent.gateway.metrics import MetricsRoute
+from agent.gateway.rate_limits import RateLimits
+from agent.gateway.status import StatusRoutes
+from agent.gateway.status_stream.route import StatusStream
+from agent.gateway.sync_calls import CallRoutes
+from agent.gateway.targets import Targets
+from agent.gateway.workers.route import listen_for_workers, worker_routes
 from agent.gateway.workers.session import Workers
-from agent.http.certificates import load_identity
-from agent.http.internal_listeners import SideDoors, open_side_doors
+from agent.http.certificates import load_tls
+from agent.http.internal_listeners import open_side_doors
 from agent.http.proxies import behind
-from agent.http.server import Server, listen
+from agent.http.read_ahead import Room
+from agent.http.router import Route, Router
+from agent.http.server import Server, closed_by, listen, local_url
 from agent.observability.log import announce, log
 from agent.observability.log_buffer import Logbook
-from agent.observability.metrics.samples import SampleStore
-from agent.peers.service import Cluster, open_cluster
-from agent.peers.shared_catalog import SharedCatalog
+from agent.peers.selection import open_backend
 from agent.queue.cron import CronTriggers
 from agent.queue.service import Queue
-from agent.queue.store import Ledger
-from agent.runtimes.kubernetes.runtime import open_kubernetes
-from agent.runtimes.local import LocalReplicas, open_local_replicas
-from agent.runtimes.local_provisioner import local_fleets
-from agent.scaling.sampler import Sampler
-from agent.scaling.scaler import Scaler
-from agent.settings import DEFAULT_WS_PORT, Settings
-from agent.storage.data_folder import DataFolder, claim
-from agent.storage.database import Database
-from agent.storage.sqlite import open_sqlite
-from agent.storage.tokens import Tokens
+from agent.runtimes.local import open_local_replicas
+from agent.runtimes.selection import open_runtime
+from agent.scaling.service import start_scaling
+from agent.settings import Settings
+from agent.storage.data_folder import claim
 from agent.storage.uploads import Uploads
 from agent.tasks import plain_nursery
 
@@ -46,158 +61,109 @@ from agent.tasks import plain_nursery
 async def serve(settings: Settings) -> None:
     """Run the agent until SIGTERM or Ctrl-C. Until it serves, blocking delays nobody."""
     limits = settings.limits
-    if settings.no_auth and not is_loopback(settings.host):
-        advice = "Use the token."
-        raise UserError(f"--no-auth would let anyone who can reach {settings.host} run code here. {advice}")
-    identity = load_identity(settings.tls_cert, settings.tls_key)
-    tls, scheme = (identity.context, "https") if identity else (None, "http")
+    refuse_open_access(settings.host, no_auth=settings.no_auth)
+    tls = load_tls(settings.tls_cert, settings.tls_key)
     specs = discover(settings.paths, limits.max_config_file, log.warning)
     process_setup.allow_many_files()
     async with AsyncExitStack() as stack:
-        listeners = await listen(settings.host, settings.port)
-        worker_listeners = await _listen_for_workers(settings)
-        for listener in listeners + worker_listeners:
-            stack.callback(listener.socket.close)
-        url, worker_url = (local_url(settings.host, each, scheme) for each in (listeners, worker_listeners))
-        ground = await _open_ground(stack, settings)
+        # Resources: opened before the services, and closed after them.
+        listeners = closed_by(stack, await listen(settings.host, settings.port))
+        worker_listeners = closed_by(stack, await listen_for_workers(settings))
+        data = stack.enter_context(claim(settings.data_dir))
+        backend = await open_backend(stack, settings, data)
+        logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
+        doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
+        replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
         signals = stack.enter_context(process_setup.stop_signals())
-        services = await stack.enter_async_context(plain_nursery())
+        nursery: trio.Nursery = await stack.enter_async_context(plain_nursery())
 
-        routes = await _start_services(services, settings, ground, specs)
-        server = Server(behind(settings.trusted_proxies, routes.public()), limits, tls)
-        worker_server = Server(behind(settings.trusted_proxies, routes.for_workers()), limits, tls)
-        if worker_listeners:
-            services.start_soon(worker_server.run, worker_listeners)
+        # Services.
+        queue = Queue(nursery, backend.ledger, limits)
+        await queue.open()
+        cron = CronTriggers(queue, backend.ledger, limits.cron_catch_up)
+        nursery.start_soon(cron.run)
+        runtime = await open_runtime(nursery, replicas, backend)
+        registry = Registry(nursery, runtime.provisioner, limits.max_waiting)
+        scaling = start_scaling(nursery, registry, queue.counts, settings.scrape_interval, runtime.namespace)
+        samples, scaler, sampler = scaling
+        registry.followers += [queue.follow, cron.follow]
+        uploads = Uploads(data.uploads, limits.max_body)
+        offer = runtime.offering_to(registry.offer)
+        catalog = backend.new_catalog(uploads, runtime.image_version, offer, registry.has_workers)
+        await catalog.open(specs)
+        await nursery.start(watch, settings.watched_paths, specs, limits.max_config_file, catalog.serve)
+        roster = Roster(registry, catalog.writing)
+
+        # The routes that callers use.
+        on_loopback = is_loopback(settings.host)
+        access = Access(backend.tokens, replicas.insiders, no_auth=settings.no_auth, on_loopback=on_loopback)
+        rate_limits, room, journal = RateLimits(), Room(data.path, limits.max_spool), Journal()
+
+        def call_routes(targets: Targets) -> dict[str, Route]:
+            queued = QueueRoutes(targets, registry, queue, limits.max_result)
+            return {
+                **queued.routes(),
+                **CallRoutes(targets, queued, registry, room, nursery).routes(),
+                **EventRoutes(targets, queue, data.path, backend.pass_event_on).routes(),
+            }
+
+        targets = Targets(registry, access, rate_limits)
+        replica_routes = call_routes(Targets(registry, access, rate_limits, for_replicas=True))
+        caller_routes: Mapping[str, Route] = {
+            **call_routes(targets),
+            **StatusRoutes(targets, registry).routes(),
+            **StatusStream(access, registry, journal, queue.counts).routes(),
+        }
+        caller_routes = with_cors(caller_routes, settings.cors_origins)
+        ws_routes = worker_routes(access, Workers(roster, queue, limits, data.path), registry)
+
+        # The routes that operators use.
+        api = [
+            *fn_endpoints(catalog, queue),
+            *FunctionApi(catalog, registry, scaler, uploads, settings, runtime.uses_containers).endpoints(),
+            *QueueApi(queue, registry).endpoints(),
+            *log_endpoints(logbook, registry),
+            *link_endpoints(access),
+            *TokenApi(backend.tokens, registry).endpoints(),
+            *backup_endpoints(data, uploads, in_data_folder=backend.in_data_folder),
+        ]
+        dashboard = [
+            *FunctionViews(registry, scaler, queue, journal, runtime.uses_containers).endpoints(),
+            *recent_endpoints(registry, journal, logbook),
+            *Calling(registry, access, queue).endpoints(),
+            *console_endpoints(registry, samples),
+            *for_dead_letters(QueueApi(queue, registry).endpoints()),
+        ]
+        routes: Mapping[str, Route] = {
+            **caller_routes,
+            **DashboardRoutes(access, dashboard, settings.public_url, greeting=caller_routes[""]).routes(),
+            **DebugRoutes(access, registry, scaler, samples).routes(),
+            **MetricsRoute(access, registry, scaler, sampler, queue.counts).routes(),
+            "v2": Api(with_description(api), access, access.require_operator, settings.public_url),
+        }
+
+        # Serving.
+        await backend.join_peers(nursery, runtime, registry, queue, roster, scaling)
+        server = Server(behind(settings.trusted_proxies, Router(routes)), limits, tls.context)
+        worker_server = Server(behind(settings.trusted_proxies, Router(ws_routes)), limits, tls.context)
+        nursery.start_soon(worker_server.run, worker_listeners)
         # This one outlasts the drain, since a running call may need another function to finish.
-        services.start_soon(ground.doors.serve, routes.for_replicas(), limits)
+        nursery.start_soon(doors.serve, Router(replica_routes), limits)
+        process_setup.collect_garbage_less()
+        url, worker_url = (
+            local_url(settings.host, each, tls.scheme) for each in (listeners, worker_listeners)
+        )
+        stack.enter_context(data.advertising(url, tls.certificate))
+        link = access.dashboard_link(settings.public_url or url)
+        for line in banner(url, worker_url, link, registry, runtime.uses_containers):
+            announce(line)
 
         def drain() -> None:
-            if ground.cluster:
-                ground.cluster.drain()
-            server.drain()
-            worker_server.drain()
-            routes.queue.drain()
-            ground.logbook.end()
+            for stop in backend.drain, server.drain, worker_server.drain, queue.drain, logbook.end:
+                stop()
 
-        process_setup.collect_garbage_less()
-        stack.enter_context(ground.data.advertising(url, identity.certificate if identity else None))
-        dashboard = routes.access.dashboard_link(settings.public_url or url)
-        for line in banner(url, worker_url, dashboard, routes.registry, routes.uses_containers):
-            announce(line)
         async with process_setup.draining_on(signals, drain, limits.drain_timeout):
             await server.run(listeners)
-            await routes.queue.wait_drained()
-            if ground.cluster:
-                await ground.cluster.wait_drained()
-        services.cancel_scope.cancel()
-
-
-@dataclass(frozen=True)
-class _Ground:
-    """What the services stand on. It is opened before them, and closed after."""
-
-    data: DataFolder
-    cluster: Cluster | None
-    ledger: Ledger
-    logbook: Logbook
-    doors: SideDoors
-    replicas: LocalReplicas
-
-
-async def _open_ground(stack: AsyncExitStack, settings: Settings) -> _Ground:
-    data, cluster = stack.enter_context(claim(settings.data_dir)), None
-    if settings.db:
-        cluster = await stack.enter_async_context(open_cluster(settings.db, settings, data))
-    ledger = (
-        cluster.ledger if cluster else Ledger(await stack.enter_async_context(open_sqlite(data.database)))
-    )
-    logbook = stack.enter_context(Logbook(settings.limits.max_log_history).recording(log))
-    doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
-    replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
-    return _Ground(data, cluster, ledger, logbook, doors, replicas)
-
-
-async def _start_services(
-    services: trio.Nursery, settings: Settings, ground: _Ground, specs: list[FunctionSpec]
-) -> Routes:
-    limits, data, cluster, replicas = settings.limits, ground.data, ground.cluster, ground.replicas
-
-    queue = Queue(services, ground.ledger, limits)
-    await queue.open()
-    cron = CronTriggers(queue, ground.ledger, limits.cron_catch_up)
-
-    fleets = local_fleets(replicas.prepare, settings.max_memory)
-    roles = {"leads": cluster.leads, "cut_off": cluster.cut_off} if cluster else {}
-    pods = await open_kubernetes(services, settings, replicas.insiders, fleets, **roles)
-    if pods and cluster:
-        cluster.membership.can_scale = pods.can_scale
-    registry = Registry(services, pods.supply if pods else fleets, limits.max_waiting)
-    samples = SampleStore(pods.namespace) if pods else SampleStore()
-    scaler = Scaler(registry, samples)
-    sampler = Sampler(registry, samples, queue.counts, settings.scrape_interval)
-    registry.followers += [queue.follow, cron.follow]
-    for service in (cron, scaler, sampler):
-        services.start_soon(service.run)
-
-    uploads = Uploads(data.uploads, limits.max_body)
-    offer = pods.offering_to(registry.offer) if pods else registry.offer
-    parts = uploads, (pods or replicas.containers).image_version, offer, registry.has_workers
-    catalog = (
-        SharedCatalog(cluster.membership, *parts) if cluster else Catalog(ground.ledger.database, *parts)
-    )
-    await catalog.open(specs)
-    if settings.watch:
-        await services.start(watch, settings.paths, specs, limits.max_config_file, catalog.serve)
-    roster = Roster(registry, catalog.writing)
-
-    tokens = cluster.tokens if cluster else await _open_tokens(settings, data, ground.ledger.database)
-    routes = Routes(
-        settings=settings,
-        access=Access(
-            tokens, replicas.insiders, no_auth=settings.no_auth, on_loopback=is_loopback(settings.host)
-        ),
-        registry=registry,
-        catalog=catalog,
-        uploads=uploads,
-        queue=queue,
-        scaler=scaler,
-        sampler=sampler,
-        samples=samples,
-        workers=Workers(roster, queue, limits, data.path),
-        logbook=ground.logbook,
-        data=data,
-        nursery=services,
-        cluster=cluster,
-        uses_containers=replicas.uses_containers,
-    )
-    if cluster and isinstance(catalog, SharedCatalog):
-        services.start_soon(cluster.serve_peers, routes.for_peers(cluster.secret))
-        await cluster.start(
-            services,
-            registry=registry,
-            catalog=catalog,
-            queue=queue,
-            roster=roster,
-            scaler=scaler,
-            sampler=sampler,
-            samples=samples,
-        )
-    return routes
-
-
-async def _open_tokens(settings: Settings, data: DataFolder, database: Database) -> Tokens:
-    tokens = Tokens(database, settings.token or data.token(), settings.worker_token or data.worker_token())
-    await tokens.open()
-    return tokens
-
-
-async def _listen_for_workers(settings: Settings) -> list[trio.SocketListener]:
-    if settings.ws_port == 0:
-        return []
-    try:
-        return await listen(settings.host, settings.ws_port or DEFAULT_WS_PORT, port_option="--ws-port")
-    except UserError as error:
-        if settings.ws_port:
-            raise
-        log.warning("workers cannot connect: %s", error)  # a second agent, say, whose user wants none
-        return []
+            await queue.wait_drained()
+            await backend.wait_drained()
+        nursery.cancel_scope.cancel()

@@ -16,6 +16,10 @@ class Conflict(UserError):
     pass
 
 
+class StorageUnavailable(Exception):
+    """Nothing was stored, through no fault of the request: the disk is full, say."""
+
+
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """A sentence to append that offers the nearest known name, or nothing if none is near."""
     by_lower = {name.lower(): name for name in known}

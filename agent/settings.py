@@ -76,3 +76,7 @@ class Settings:
     scrape_interval: float = 5
     watch: bool = False
     limits: Limits = Limits()
+
+    @property
+    def watched_paths(self) -> tuple[Path, ...]:
+        return self.paths if self.watch else ()

@@ -2,9 +2,8 @@
 
 import sys
 
-from fdk.server import listener
-from fdk.server import loader
 from fdk.launcher import process
+from fdk.server import listener, loader
 
 USAGE = """\
 usage: fdk FILE [HANDLER]

@@ -6,10 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from fdk import constants
+from fdk import constants, zipkin
 from fdk.api.config import environment
 from fdk.headers import decap_headers, encap_headers
-from fdk import zipkin
 from fdk.zipkin import TracingContext, generate_id
 
 __all__ = ["InvokeContext", "TracingContext", "context_from_format", "generate_id"]

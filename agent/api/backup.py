@@ -15,11 +15,11 @@ from agent.storage.uploads import Uploads
 _MEDIA_TYPE = "application/gzip"
 
 
-def backup_endpoints(data: DataFolder, uploads: Uploads, *, on_postgres: bool) -> Iterator[Endpoint]:
+def backup_endpoints(data: DataFolder, uploads: Uploads, *, in_data_folder: bool) -> Iterator[Endpoint]:
     one_at_a_time = trio.Lock()  # each takes room on the disk
 
     async def back_up(request: ApiRequest) -> Response:
-        if on_postgres:
+        if not in_data_folder:
             raise Conflict("this agent keeps everything in PostgreSQL. Back that up with pg_dump.")
         await request.cleanup.enter_async_context(one_at_a_time)
         file = await trio.to_thread.run_sync(write_backup, data, uploads)

@@ -14,13 +14,12 @@ from agent.catalog.catalog import Catalog
 from agent.catalog.deployment import Deployment, deploy
 from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.errors import NotFound, suggestion
+from agent.errors import NotFound, StorageUnavailable, suggestion
 from agent.functions.spec import FunctionSpec
 from agent.http.messages import pieces_of
 from agent.scaling.decision import Decision
 from agent.scaling.scaler import Scaler
 from agent.settings import Settings
-from agent.storage.database import StorageUnavailable
 from agent.storage.uploads import Uploads
 
 

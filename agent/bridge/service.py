@@ -20,11 +20,9 @@ from agent.http.internal_listeners import open_side_doors
 from agent.http.messages import HttpError, Response, discard
 from agent.http.router import Router, require, segments
 from agent.observability.log import about, announce, log
-from agent.observability.metrics.samples import SampleStore
 from agent.runtimes.local import open_local_replicas
-from agent.runtimes.local_provisioner import local_fleets
-from agent.scaling.sampler import Sampler
-from agent.scaling.scaler import Scaler
+from agent.runtimes.runtime import Runtime
+from agent.scaling.service import start_scaling
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder, FolderInUse, claim
 from agent.tasks import plain_nursery
@@ -56,12 +54,9 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
         signals = stack.enter_context(process_setup.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
-        registry = Registry(
-            services, local_fleets(replicas.prepare, settings.max_memory), settings.limits.max_waiting
-        )
-        samples = SampleStore()
-        services.start_soon(Scaler(registry, samples).run)
-        services.start_soon(Sampler(registry, samples, lambda _: Counter(), settings.scrape_interval).run)
+        runtime = Runtime(replicas)
+        registry = Registry(services, runtime.provisioner, settings.limits.max_waiting)
+        start_scaling(services, registry, lambda _: Counter(), settings.scrape_interval, runtime.namespace)
         registry.offer(specs)
         relays = [Relay(function, client) for function, client in zip(registry, clients, strict=True)]
         services.start_soon(doors.serve, _callback_routes(relays), settings.limits)

@@ -1,29 +1,29 @@
 """A cache of virtualenvs, one for each set of requirements."""
 
 import hashlib
-import os
 import shutil
 import sys
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 import trio
 
 from agent.builds import bundled_fdk
 from agent.builds.requirements import Requirements
-from agent.dispatch.call import Failed
 from agent.observability.log import about, log
-from agent.runtimes.output import Output
-from agent.runtimes.process.children import Children
 
 KIT_FOLDER = "slimfn-kit"
 
 
+# Takes what the step is called, its command, its folder and the function's name. It raises if the step fails.
+RunStep = Callable[[str, list[str], Path, str], Awaitable[None]]
+
+
 class Virtualenvs:
-    def __init__(self, root: Path, children: Children, max_log_line: int) -> None:
+    def __init__(self, root: Path, run: RunStep) -> None:
         self._root = root
-        self._children = children
-        self._max_log_line = max_log_line
+        self._run = run
         self._locks: defaultdict[Path, trio.Lock] = defaultdict(trio.Lock)
         self._installs = trio.Semaphore(2)
 
@@ -49,14 +49,6 @@ class Virtualenvs:
         pip = [str(venv / "bin" / "python"), "-I", "-m", "pip", "--disable-pip-version-check", "--no-input"]
         install = [*pip, "install", "--progress-bar", "off", "-r", str(venv / "requirements.txt")]
         await self._run("installing requirements.txt", install, requirements.folder, function)
-
-    async def _run(self, task: str, command: list[str], folder: Path, function: str) -> None:
-        output = Output(function, self._max_log_line)
-        # The agent's own environment: pip needs the operator's proxy, index and certificates.
-        async with self._children.run(command, folder, os.environ, output) as child:
-            await child.ended.wait()
-        if not child.succeeded:
-            raise Failed(f"{task} failed: it {child.ending}. Its output is in the agent's log.")
 
 
 def _lay_out(venv: Path, requirements: Requirements) -> None:

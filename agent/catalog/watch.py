@@ -26,6 +26,9 @@ async def watch(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Call `offer` with the new specs after each change. While a file is broken, the old ones stay."""
+    if not paths:
+        task_status.started()
+        return
     unapplied: set[Path] = set()
 
     async def reload(changed: set[Path]) -> None:

@@ -48,6 +48,7 @@ class Function:
         self.pool = pool
         self.meter = Meter()
         self.history = History()
+        self.shares_replicas = spec.virtual  # whether other agents call the same ones
         self.calls_out = 0  # the calls of its replicas to other functions that are not answered yet
         self.live_uploads = 0  # its calls that were passed on while their bodies were still arriving
 
@@ -63,7 +64,7 @@ class Function:
         call.caller_gone = caller.gone
         now = trio.current_time()
         passage = _Passage(caller, now, self.history.arrived(self.spec, call, now))
-        span = tracing.tracer and tracing.tracer.start_call(self.spec, call)
+        span = tracing.tracer and tracing.tracer.start_call(self.spec.label, call)
         try:
             await self._deliver(call, passage, clocks, place)
         except HttpError as error:

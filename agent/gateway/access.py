@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NoReturn
 from urllib.parse import unquote_to_bytes
 
+from agent.errors import UserError
 from agent.gateway.dashboard_keys import Passes
 from agent.gateway.identity import Identity
 from agent.http.exchange import Exchange
@@ -33,6 +34,11 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def refuse_open_access(host: str, *, no_auth: bool) -> None:
+    if no_auth and not is_loopback(host):
+        raise UserError(f"--no-auth would let anyone who can reach {host} run code here. Use the token.")
 
 
 class Access:

@@ -43,7 +43,7 @@ class QueueRoutes:
             raise HttpError(400, "an Idempotency-Key is 1 to 255 printable ASCII characters")
         name = self._registry.name_of(target.function)
         terms = Terms(target.private, key.decode() if key else None, target.identity.key)
-        with handing_over(target.function.spec, target.call):
+        with handing_over(target.function.spec.label, target.call):
             receipt = await self._queue.accept(target.function.spec, target.call, terms)
         call_id = receipt.id.encode()
         location = b"/async-function-status/%b/%b" % (quote(name).encode(), call_id)

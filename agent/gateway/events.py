@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from agent.errors import StorageUnavailable
 from agent.gateway.targets import Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
@@ -11,7 +12,6 @@ from agent.observability.log import about, log
 from agent.observability.traces.tracing import handing_over
 from agent.queue.events import Elsewhere, deliver_event
 from agent.queue.service import Queue
-from agent.storage.database import StorageUnavailable
 from agent.tasks import plain_nursery
 
 
@@ -47,7 +47,7 @@ class EventRoutes:
 
         async def deliver(target: Target) -> None:
             try:
-                with handing_over(target.function.spec, target.call):
+                with handing_over(target.function.spec.label, target.call):
                     await deliver_event(self._queue, target.function, target.call, body, self._elsewhere)
             except (HttpError, StorageUnavailable) as error:
                 label = target.function.spec.label

@@ -13,14 +13,17 @@ _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\w+/=\s]+-----END CERTIF
 
 
 @dataclass(frozen=True)
-class Identity:
-    context: ssl.SSLContext
-    certificate: str  # our own as PEM, without its chain or a key that shares its file
+class Tls:
+    """Its defaults are plain HTTP."""
+
+    scheme: str = "http"
+    context: ssl.SSLContext | None = None
+    certificate: str | None = None  # our own as PEM, without its chain or a key that shares its file
 
 
-def load_identity(cert: Path | None, key: Path | None) -> Identity | None:
+def load_tls(cert: Path | None, key: Path | None) -> Tls:
     if cert is None and key is None:
-        return None
+        return Tls()
     if cert is None or key is None:
         raise UserError("TLS needs both --tls-cert and --tls-key. They may name the same file.")
     if not (certificate := _CERTIFICATE.search(_read(cert, "--tls-cert"))):
@@ -48,7 +51,7 @@ def load_identity(cert: Path | None, key: Path | None) -> Identity | None:
         raise UserError(
             f"cannot use --tls-cert {cert} with --tls-key {key}: {problem}. Renew them."
         ) from error
-    return Identity(context, certificate[0])
+    return Tls("https", context, certificate[0])
 
 
 def pinned_to(certificate: str) -> ssl.SSLContext:

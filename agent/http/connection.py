@@ -1,7 +1,7 @@
 """One HTTP/1.1 connection, in either role: a codec joined to a trio stream."""
 
 import math
-import os
+from http import HTTPStatus
 
 import trio
 
@@ -17,22 +17,12 @@ from agent.http.messages import (
     declared_length,
     length_of,
 )
-from fdk import wire
 from fdk.http1.codec import Codec, Head, Malformed
-from fdk.http1.h11_codec import H11Codec
+from fdk.http1.selection import new_codec
 
-SPEEDUPS = wire.wants_speedups(os.environ.get(wire.SPEEDUPS_VARIABLE))
-
+_REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 _READ = 120 * 1024  # a larger buffer would be mapped and unmapped for each read
 _DISCONNECTED = (trio.BrokenResourceError, trio.ClosedResourceError)
-
-
-def new_codec(*, serving: bool, max_head: int) -> Codec:
-    if SPEEDUPS:
-        from fdk.http1.httptools_codec import PlainCodec
-
-        return PlainCodec(serving=serving, max_head=max_head)
-    return H11Codec(serving=serving, max_head=max_head)
 
 
 class _Connection:
@@ -60,10 +50,8 @@ class _Connection:
 
     async def _receive(self) -> tuple[Head, Body]:
         try:
-            if self._codec.unparsed:
-                await (
-                    trio.lowlevel.checkpoint()
-                )  # or pipelined requests could keep the event loop to themselves
+            if self._codec.unparsed:  # pipelined requests must not keep the event loop to themselves
+                await trio.lowlevel.checkpoint()
             else:
                 self._codec.feed(await sockets.receive_answer(self.stream, _READ))
             while not isinstance(head := self._codec.next_head(), Head):
@@ -103,7 +91,7 @@ class _Connection:
     async def _send_message(self, head: bytes, body: Body) -> None:
         codec = self._codec  # another may take over the reading meanwhile
         if isinstance(body, bytes):
-            await self._write(head + (codec.encode_piece(body) if body else b"") + codec.encode_end())
+            await self._write(head + codec.encode_piece(body) + codec.encode_end())
         else:
             await self._write(head)
             while piece := await body.read():
@@ -134,7 +122,7 @@ class ServerConnection(_Connection):
     def __init__(self, stream: trio.abc.Stream, max_head: int, write_timeout: float) -> None:
         super().__init__(stream, new_codec(serving=True, max_head=max_head))
         self.responded = False
-        self.sent_ahead = 0  # bytes of the next status line that are on the wire already
+        self._unsent = b""  # of an interim response
         self._write_timeout = write_timeout
         self._method = b""
 
@@ -155,8 +143,12 @@ class ServerConnection(_Connection):
 
     async def send_continue(self) -> None:
         """Ask for the body, if the caller is holding it back until then."""
-        if go_ahead := self._codec.encode_continue():
-            await self._write(self._less_what_went_ahead(go_ahead))
+        if self._codec.awaits_continue:
+            await self._write(self._codec.encode_continue())
+
+    def send_interim_nowait(self) -> None:
+        data = self._codec.encode_continue()
+        self._unsent = data[sockets.send_nowait(self.stream, data) :]
 
     async def send_response(self, response: Response) -> None:
         """Send `response`. Its own Content-Length counts only where it describes a body left out."""
@@ -167,16 +159,12 @@ class ServerConnection(_Connection):
             body, length = b"", declared_length(response.headers) if status == 304 else None
         elif self._method == b"HEAD":  # an empty body may stand for one of any length
             body, length = b"", length or declared_length(response.headers)
-        head = self._codec.encode_response(status, headers, length)
-        self.responded = True
-        await self._send_message(self._less_what_went_ahead(head) if self.sent_ahead else head, body)
-
-    def _less_what_went_ahead(self, head: bytes) -> bytes:
-        head, self.sent_ahead = head[self.sent_ahead :], 0
-        return head
+        head = self._codec.encode_response(status, _REASONS.get(status, b""), headers, length)
+        head, self._unsent, self.responded = self._unsent + head, b"", True
+        await self._send_message(head, body)
 
     def _fault(self, error: Malformed) -> Exception:
-        return ClientFault(error.status, str(error))
+        return ClientFault(error.status, _explained(error))
 
     def _gone(self) -> Exception:
         return ClientGone()
@@ -211,7 +199,11 @@ class ClientConnection(_Connection):
         return Response(head.status, head.headers, body)
 
     def _fault(self, error: Malformed) -> Exception:
-        return ServerFault(str(error))
+        return ServerFault(_explained(error))
 
     def _gone(self) -> Exception:
         return ServerGone("the connection was closed")
+
+
+def _explained(error: Malformed) -> str:
+    return f"{error} (--max-head)" if error.status == 431 else str(error)

@@ -11,6 +11,7 @@ import trio
 from agent.http import sockets
 from agent.http.connection import ServerConnection
 from agent.http.messages import (
+    CALLER_CHECK_INTERVAL,
     BodyStream,
     ClientFault,
     Request,
@@ -34,6 +35,7 @@ class Exchange:
     ) -> None:
         self._connection = connection
         self._half_closed = False
+        self._arrived = trio.current_time()
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
         self.scheme = scheme
@@ -96,16 +98,16 @@ class Exchange:
     def gone(self) -> bool:
         """Whether the caller has left.
 
-        A caller that closed its socket looks just like one that only finished sending and still
-        listens, until something is sent to it. Every response starts with an H, so we can send
-        that early: a closed socket answers with a reset, and a listening caller sees nothing odd.
+        One that closed its socket looks like one that only finished sending, until something is sent to it.
+        So if the answer is slow, it gets an interim response, which a closed socket answers with a reset.
         """
         connection, stream = self._connection, self._connection.stream
         if not self._half_closed and sockets.peer_stopped_sending(stream):
             if connection.responded:
                 return True
-            self._half_closed = True
-            connection.sent_ahead = sockets.send_nowait(stream, b"H")
+            if trio.current_time() >= self._arrived + CALLER_CHECK_INTERVAL:
+                self._half_closed = True
+                connection.send_interim_nowait()
         return sockets.is_reset(stream)
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Callable, Mapping
 from urllib.parse import unquote
 
+from agent.errors import StorageUnavailable
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError
-from agent.storage.database import StorageUnavailable
 
 # A route gets the rest of the path as it was sent: nothing, or something that starts with a slash.
 Route = Callable[[Exchange, bytes], Awaitable[None]]

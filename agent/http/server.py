@@ -5,7 +5,7 @@ import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 
 import trio
 
@@ -44,6 +44,21 @@ async def listen(host: str, port: int, *, port_option: str = "--port") -> list[t
         raise UserError(
             f"cannot listen on {host}:{port}: {reason}. Check --host and {port_option}."
         ) from error
+
+
+def local_url(host: str, listeners: list[trio.SocketListener], scheme: str = "http") -> str:
+    """The listeners' address for a client on this machine, or nothing if there are none."""
+    if not listeners:
+        return ""
+    port = listeners[0].socket.getsockname()[1]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+
+
+def closed_by(stack: AsyncExitStack, listeners: list[trio.SocketListener]) -> list[trio.SocketListener]:
+    for listener in listeners:
+        stack.callback(listener.socket.close)
+    return listeners
 
 
 class Server:

@@ -16,13 +16,14 @@ import msgspec
 import trio
 from msgspec import Struct
 
+from agent.errors import StorageUnavailable
 from agent.ids import new_id
 from agent.observability.log import log
 from agent.peers.notifications import Bus
 from agent.storage import coordination
 from agent.storage.coordination import LEASE
 from agent.storage.damaged_rows import UNREADABLE
-from agent.storage.database import StorageUnavailable, Transaction
+from agent.storage.database import Transaction
 from agent.tasks import Alarm
 
 if TYPE_CHECKING:

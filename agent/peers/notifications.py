@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
-from agent.storage.database import StorageUnavailable
+from agent.errors import StorageUnavailable
 from agent.tasks import Alarm, beside
 
 if TYPE_CHECKING:

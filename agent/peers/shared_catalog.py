@@ -16,14 +16,14 @@ import trio
 from agent.catalog import tables
 from agent.catalog.catalog import Catalog
 from agent.catalog.contents import Change, Contents
-from agent.errors import Conflict, UserError
+from agent.errors import Conflict, StorageUnavailable, UserError
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record
 from agent.ids import new_id
 from agent.observability.log import about, log
 from agent.peers.membership import Membership, read_presences
 from agent.storage import coordination, shared_uploads
 from agent.storage.coordination import NAMES, lock, read_note, read_notes, write_note
-from agent.storage.database import StorageUnavailable, Transaction
+from agent.storage.database import Transaction
 
 _MARK = _TOPIC = "catalog"
 _DEPLOY = "deploy "  # and a function's id: the mark of its last deploy, as its image's name may be the same

@@ -8,12 +8,13 @@ from typing import NoReturn
 import msgspec
 import trio
 
+from agent.errors import StorageUnavailable
 from agent.observability.metrics.samples import RETENTION, SampleStore
 from agent.peers.membership import SCRAPER, Membership
 from agent.scaling.sampler import Sampler, Scrape
 from agent.storage import coordination
 from agent.storage.damaged_rows import UNREADABLE
-from agent.storage.database import Row, StorageUnavailable, Transaction
+from agent.storage.database import Row, Transaction
 from agent.tasks import in_slices
 
 _INTERVAL = 1

@@ -9,13 +9,13 @@ from typing import NoReturn
 
 import trio
 
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.observability.log import log
 from agent.peers.membership import Membership
 from agent.settings import Settings
 from agent.storage.coordination import lock, read_note, write_note
 from agent.storage.data_folder import TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder, read_secret, write_private
-from agent.storage.database import StorageUnavailable, Transaction
+from agent.storage.database import Transaction
 from agent.storage.tokens import Tokens, digest_of, load
 
 _VERSION = _TOPIC = "tokens"

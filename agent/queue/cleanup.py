@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import trio
 
+from agent.errors import StorageUnavailable
 from agent.ids import time_of_uuid
 from agent.queue.bodies import delete_pieces, find_orphans
 from agent.queue.lifecycle import State
@@ -14,7 +15,6 @@ from agent.queue.store import Ledger
 from agent.queue.transaction import Book, Move
 from agent.settings import Limits
 from agent.storage.damaged_rows import UNREADABLE
-from agent.storage.database import StorageUnavailable
 from agent.tasks import Alarm
 
 _AT_A_TIME = 200

@@ -16,6 +16,7 @@ import trio
 
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
+from agent.errors import StorageUnavailable
 from agent.functions.cron import Cron, parse_cron
 from agent.functions.visibility import is_private
 from agent.http.messages import HttpError
@@ -23,7 +24,7 @@ from agent.observability.log import about, log
 from agent.queue.enqueue import Terms
 from agent.queue.service import Queue
 from agent.queue.store import Ledger
-from agent.storage.database import StorageUnavailable, Transaction
+from agent.storage.database import Transaction
 from agent.tasks import Alarm, plain_nursery
 
 _AFTER_TROUBLE = 5

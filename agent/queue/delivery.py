@@ -10,6 +10,7 @@ from functools import partial
 import trio
 
 from agent.dispatch.function import Function
+from agent.errors import StorageUnavailable
 from agent.observability.log import about, log
 from agent.queue.claims import MOST_PER_ROUND, Landing, Orders, make_round
 from agent.queue.lifecycle import AWAITING, UNDER_WAY, Record, State
@@ -17,7 +18,6 @@ from agent.queue.payloads import StoredRequest
 from agent.queue.store import Ledger
 from agent.queue.transaction import Move
 from agent.queue.tries import Flight
-from agent.storage.database import StorageUnavailable
 from agent.tasks import Alarm
 
 _AFTER_TROUBLE = 1

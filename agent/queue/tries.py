@@ -9,6 +9,7 @@ import trio
 from agent.dispatch.call import Attempt, Interrupted, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
+from agent.errors import StorageUnavailable
 from agent.functions.slimfaas_annotations import Retries
 from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import Body, ClientGone, HttpError, Response
@@ -18,7 +19,6 @@ from agent.queue.bodies import StoredBody
 from agent.queue.lifecycle import Record, Try
 from agent.queue.payloads import Result, StoredRequest
 from agent.queue.store import Ledger
-from agent.storage.database import StorageUnavailable
 
 Step = Callable[[Record], Record]
 

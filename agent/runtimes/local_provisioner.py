@@ -3,7 +3,6 @@
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import trio
 
@@ -13,7 +12,7 @@ from agent.dispatch.provisioner import Aim
 from agent.dispatch.replica import Replica, Starter
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
-from agent.runtimes.memory_budget import MemoryBudget, machine_budget
+from agent.runtimes.memory_budget import MemoryBudget
 from agent.scaling.demand import PATIENCE, Growth, backoff, departures
 from agent.tasks import Alarm
 
@@ -227,8 +226,3 @@ class Fleet:
             error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)])
         self._pool.fail_waiting(error)
         return True
-
-
-def local_fleets(prepare: Prepare, max_memory: int | None) -> Callable[[Function], Fleet]:
-    """Fleets that share this machine's memory."""
-    return partial(Fleet, prepare=prepare, budget=MemoryBudget(max_memory or machine_budget()))

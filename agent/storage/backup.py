@@ -9,11 +9,10 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import IO
 
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.settings import MIB
 from agent.storage import migrations
 from agent.storage.data_folder import DATABASE_FILE, TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
-from agent.storage.database import StorageUnavailable
 from agent.storage.sqlite import reading
 from agent.storage.untrusted_folders import (
     MAX_DEPTH,

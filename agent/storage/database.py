@@ -8,10 +8,6 @@ T = TypeVar("T")
 Row = tuple[Any, ...]
 
 
-class StorageUnavailable(Exception):
-    """Nothing was stored, through no fault of the request: the disk is full, say."""
-
-
 class Transaction(Protocol):
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         """Run one statement, with `?` for each parameter. This blocks.

@@ -10,8 +10,8 @@ import sqlite3
 from contextlib import suppress
 from pathlib import Path
 
+from agent.errors import StorageUnavailable
 from agent.settings import MIB
-from agent.storage.database import StorageUnavailable
 
 _SIZE = 6 * MIB  # more than the log holds between checkpoints
 _FOR_DELETING = 3 * MIB

@@ -11,9 +11,9 @@ import psycopg
 import trio
 from psycopg import conninfo, errors
 
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.storage import migrations
-from agent.storage.database import Row, Snapshot, StorageUnavailable, T, Transaction
+from agent.storage.database import Row, Snapshot, T, Transaction
 
 _CHANNEL = "slimfn"
 

@@ -15,9 +15,9 @@ from typing import Any, Generic
 
 import trio
 
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.storage import migrations
-from agent.storage.database import Row, StorageUnavailable, T, Transaction
+from agent.storage.database import Row, T, Transaction
 from agent.storage.disk_reserve import Reserve
 from agent.tasks import Alarm, plain_nursery
 

@@ -5,14 +5,18 @@ from __future__ import annotations
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Any, Literal, TypeVar, overload
+    from typing import Any, Literal, Protocol, TypeVar, overload
 
     from fdk.api.request import Request
-    from fdk.web.lifespan import Lifespan
 
     Handler = Callable[[Request], Any]
     HandlerT = TypeVar("HandlerT", bound=Handler)
     LoopName = Literal["asyncio", "trio"]
+
+    class Lifespan(Protocol):
+        async def start(self) -> None: ...
+        async def stop(self) -> None: ...
+
 
 if TYPE_CHECKING:
 

@@ -1,14 +1,17 @@
-"""HTTP/1.1 as bytes, with no I/O: one face for the codec on h11 and the quicker one on httptools.
+"""What an HTTP/1.1 codec does: bytes to messages and back, for a server or a client. No I/O.
 
 A codec owns the framing. It reads Content-Length and Transfer-Encoding as a length, and writes them from it.
 """
 
-from http import HTTPStatus
-from typing import NamedTuple, Protocol
+from __future__ import annotations
 
 from fdk.wire import Headers
 
-REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
+TYPE_CHECKING = False  # spares every cold start the import of `typing`
+if TYPE_CHECKING:
+    from typing import Protocol
+else:
+    Protocol = object
 
 
 class Malformed(Exception):
@@ -17,14 +20,14 @@ class Malformed(Exception):
         self.status = status
 
 
-class Head(NamedTuple):
+class Head:
     """A request's has no status, and a response's no method or target."""
 
-    method: bytes
-    target: bytes
-    status: int
-    headers: Headers
-    length: int | None
+    def __init__(
+        self, method: bytes, target: bytes, status: int, headers: Headers, length: int | None
+    ) -> None:
+        self.method, self.target, self.status = method, target, status
+        self.headers, self.length = headers, length
 
 
 class Codec(Protocol):
@@ -41,10 +44,14 @@ class Codec(Protocol):
     def keeps_alive(self) -> bool:
         """Whether the peer's message has ended cleanly, and the connection can carry another exchange."""
 
+    @property
+    def awaits_continue(self) -> bool:
+        """Whether the peer holds back its body until it gets a 100."""
+
     def feed(self, data: bytes) -> None:
         """Take bytes from the peer, or b"" once it has closed."""
 
-    def next_head(self) -> "Head | Codec | None":
+    def next_head(self) -> Head | Codec | None:
         """None if it needs feeding. A codec is one that takes over, for a message unknown to this one."""
 
     def next_pieces(self) -> tuple[bytes, bool]:
@@ -52,16 +59,16 @@ class Codec(Protocol):
 
     def encode_request(self, method: bytes, target: bytes, headers: Headers, length: int | None) -> bytes: ...
 
-    def encode_response(self, status: int, headers: Headers, length: int | None) -> bytes: ...
+    def encode_response(self, status: int, reason: bytes, headers: Headers, length: int | None) -> bytes: ...
 
     def encode_continue(self) -> bytes:
-        """The go-ahead for a caller that holds back its body until it gets one, and nothing for any other."""
+        """The interim response 100, or nothing for a peer on HTTP/1.0, which would take it for the answer."""
 
     def encode_piece(self, piece: bytes) -> bytes: ...
 
     def encode_end(self) -> bytes: ...
 
-    def for_next_exchange(self) -> "Codec": ...
+    def for_next_exchange(self) -> Codec: ...
 
 
 def request_framing(method: bytes, length: int | None) -> Headers:

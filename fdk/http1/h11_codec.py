@@ -1,11 +1,11 @@
-"""The codec on h11. It takes any message, and is the reference for the other."""
+"""The HTTP/1.1 codec on h11, which takes any message."""
 
 from collections.abc import Callable
 from typing import Any
 
 import h11
 
-from fdk.http1.codec import REASONS, Codec, Head, Malformed, request_framing
+from fdk.http1.codec import Codec, Head, Malformed, request_framing
 from fdk.wire import Headers
 
 _END = h11.EndOfMessage()
@@ -33,6 +33,10 @@ class H11Codec:
         closed = self._h11.our_role is h11.CLIENT and self._h11.trailing_data[1]
         return self._h11.their_state is h11.DONE and self._h11.our_state is h11.DONE and not closed
 
+    @property
+    def awaits_continue(self) -> bool:
+        return self._h11.they_are_waiting_for_100_continue
+
     def feed(self, data: bytes) -> None:
         self._h11.receive_data(data)
 
@@ -57,20 +61,18 @@ class H11Codec:
         headers = headers + request_framing(method, length)
         return self._h11.send(h11.Request(method=method, target=target, headers=headers))
 
-    def encode_response(self, status: int, headers: Headers, length: int | None) -> bytes:
+    def encode_response(self, status: int, reason: bytes, headers: Headers, length: int | None) -> bytes:
         if length is not None:
             headers = [*headers, (b"Content-Length", b"%d" % length)]
-        return self._h11.send(
-            h11.Response(status_code=status, headers=headers, reason=REASONS.get(status, b""))
-        )
+        return self._h11.send(h11.Response(status_code=status, headers=headers, reason=reason))
 
     def encode_continue(self) -> bytes:
-        if not self._h11.they_are_waiting_for_100_continue:
+        if self._h11.their_http_version != b"1.1":
             return b""
         return self._h11.send(h11.InformationalResponse(status_code=100, headers=[], reason=b"Continue"))
 
     def encode_piece(self, piece: bytes) -> bytes:
-        return self._h11.send(h11.Data(piece))
+        return self._h11.send(h11.Data(piece)) if piece else b""
 
     def encode_end(self) -> bytes:
         return self._h11.send(_END)
@@ -92,7 +94,7 @@ class H11Codec:
             raise Malformed(error.error_status_hint, f"invalid HTTP: {str(error)[:200]}") from error
 
     def _head_too_large(self) -> Malformed:
-        return Malformed(431, f"the head is larger than {self._max_head} bytes (--max-head)")
+        return Malformed(431, f"the head is larger than {self._max_head} bytes")
 
     def _headers_and_length(self, event: h11.Request | h11.Response, size: int) -> tuple[Headers, int | None]:
         headers, length, chunked = event.headers.raw_items(), None, False

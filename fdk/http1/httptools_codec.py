@@ -1,19 +1,17 @@
-"""The codec on httptools, for plain messages. It hands any other to h11."""
+"""The HTTP/1.1 codec on httptools, for plain messages. It hands any other to h11."""
 
 from functools import partial
 
 from fdk.http1 import plain_heads
-from fdk.http1.codec import REASONS, Codec, Head, request_framing
-from fdk.http1.h11_codec import H11Codec
+from fdk.http1.codec import Codec, Head, request_framing
 from fdk.wire import Headers
 
 _CLOSE = (b"Connection", b"close")
-_STATUS_LINES = {
-    status: b"HTTP/1.1 %d %b" % (status, REASONS.get(status, b"")) for status in range(200, 1000)
-}
 
 
-class PlainCodec:
+class HttptoolsCodec:
+    awaits_continue = False  # such a request is not plain
+
     def __init__(self, *, serving: bool, max_head: int) -> None:
         self.unparsed = b""
         self._serving = serving
@@ -65,20 +63,20 @@ class PlainCodec:
             b"%b %b HTTP/1.1" % (method, target), headers + request_framing(method, length)
         )
 
-    def encode_response(self, status: int, headers: Headers, length: int | None) -> bytes:
+    def encode_response(self, status: int, reason: bytes, headers: Headers, length: int | None) -> bytes:
         self._closing, self._owed = _CLOSE in headers, 0 if status in (204, 304) else length
         if length is not None:
             headers = [*headers, (b"Content-Length", b"%d" % length)]
         elif self._owed is None:
             headers = [*headers, (b"Transfer-Encoding", b"chunked")]
-        return plain_heads.write_head(_STATUS_LINES[status], headers)
+        return plain_heads.write_head(b"HTTP/1.1 %d %b" % (status, reason), headers)
 
     def encode_continue(self) -> bytes:
-        return b""
+        return b"HTTP/1.1 100 Continue\r\n\r\n"
 
     def encode_piece(self, piece: bytes) -> bytes:
         if self._owed is None:
-            return plain_heads.write_chunk(piece)
+            return plain_heads.write_chunk(piece) if piece else b""
         self._owed -= len(piece)
         if self._owed < 0:
             raise ValueError("the body is longer than its Content-Length")
@@ -94,7 +92,9 @@ class PlainCodec:
         return self
 
     def _hand_over(self) -> Codec:
-        again = partial(PlainCodec, serving=self._serving, max_head=self._max_head)
+        from fdk.http1.h11_codec import H11Codec  # only now, to keep it out of a cold start
+
+        again = partial(HttptoolsCodec, serving=self._serving, max_head=self._max_head)
         reference = H11Codec(serving=self._serving, max_head=self._max_head, afterwards=again)
         if not self._serving:  # it reads a response only to a request, and we go on sending the real one
             reference.encode_request(self._method, b"/", [(b"Host", b"peer")], 0)

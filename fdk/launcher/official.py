@@ -6,8 +6,8 @@ import sys
 from typing import TYPE_CHECKING, NoReturn
 
 from fdk.customer_code import Function
-from fdk.server import listener
 from fdk.launcher import process
+from fdk.server import listener
 
 if TYPE_CHECKING:
     from asyncio import AbstractEventLoop

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 
+from fdk.api.decorator import lifespan_of, loop_of
 from fdk.server import logs
 from fdk.server.listener import Listener, ListenError, extensions_enabled
 from fdk.server.loader import Function, LoadError
@@ -18,6 +19,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any, NoReturn
+
+    from fdk.api.decorator import Lifespan
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -59,12 +62,11 @@ class _Process:
         )
 
     def run(self, load: Callable[[], Callable[..., Any]]) -> NoReturn:
-        function = _load(load)
+        function, lifespan = _load(load)
         if isinstance(function, LoadError) and not self._extended:
             self._exit(1)
         self._output.end_call()  # what the import printed goes out now
         self._service = Service(function, self._output, handshake=self._extended)
-        lifespan = function.lifespan if isinstance(function, Function) else None
         self._owes_shutdown = lifespan is not None
         try:
             self._service.run(self._listener.socket)
@@ -103,17 +105,26 @@ class _Process:
             os._exit(status)
 
 
-def _load(load: Callable[[], Callable[..., Any]]) -> Function | LoadError:
+def function_of(target: Callable[..., Any]) -> Function:
+    if loop_of(target):
+        return Function(target, target)
+    from fdk.official.adapter import adapt
+
+    return Function(target, adapt(target))
+
+
+def _load(load: Callable[[], Callable[..., Any]]) -> tuple[Function | LoadError, Lifespan | None]:
     try:
-        function = Function(load())
-        if function.lifespan:
-            run_on_asyncio(function.lifespan.start)
+        function = function_of(target := load())
+        lifespan = lifespan_of(target)
+        if lifespan:
+            run_on_asyncio(lifespan.start)
     except LoadError as error:
         print(f"fdk: {error}", file=sys.stderr)
-        return error
+        return error, None
     except BaseException as error:
         logs.report_load_failure(error)
-        return LoadError.summarising(error)
-    if function.is_official:
+        return LoadError.summarising(error), None
+    if not loop_of(target):
         logs.use_official_style()
-    return function
+    return function, lifespan

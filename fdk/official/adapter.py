@@ -5,9 +5,10 @@ import io
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-import fdk
 from fdk import constants
 from fdk.api.multimap import decode
+from fdk.api.request import Request
+from fdk.api.response import Response as ApiResponse
 from fdk.context import InvokeContext, context_from_format
 from fdk.headers import decap_headers, push_header
 from fdk.response import Response
@@ -15,10 +16,10 @@ from fdk.server.loader import LoadError
 from fdk.server.reply import InvalidResponse
 
 
-def adapt(handler: Callable[..., Any]) -> Callable[[fdk.Request], object]:
+def adapt(handler: Callable[..., Any]) -> Callable[[Request], object]:
     _check_signature(handler)
 
-    def call(request: fdk.Request) -> object:
+    def call(request: Request) -> object:
         headers: dict[str, Any] = {}
         for name, value in request.wire_headers:
             push_header(headers, decode(name).lower(), decode(value))
@@ -28,7 +29,7 @@ def adapt(handler: Callable[..., Any]) -> Callable[[fdk.Request], object]:
             return finish(request, ctx, result)
         return _translate(request, ctx, result)
 
-    async def finish(request: fdk.Request, ctx: InvokeContext, pending: Awaitable[object]) -> fdk.Response:
+    async def finish(request: Request, ctx: InvokeContext, pending: Awaitable[object]) -> ApiResponse:
         return _translate(request, ctx, await pending)
 
     return call
@@ -42,8 +43,8 @@ def default_content_type(response: Response) -> str:
     return "application/json" if isinstance(response.body(), dict | list) else "text/plain"
 
 
-def _translate(request: fdk.Request, ctx: InvokeContext, result: object) -> fdk.Response:
-    if isinstance(result, fdk.Response):
+def _translate(request: Request, ctx: InvokeContext, result: object) -> ApiResponse:
+    if isinstance(result, ApiResponse):
         return result  # a handler part of the way through its move to the new interface
     response = as_response(ctx, result)
     try:
@@ -60,7 +61,7 @@ def _translate(request: fdk.Request, ctx: InvokeContext, result: object) -> fdk.
     headers[constants.CONTENT_TYPE] = content_type
     # The official package takes any object for a header's value or a status, and sends its text.
     texts = {name: _texts(value) for name, value in headers.items()}
-    return fdk.Response(body, int(status) if str(status).isdecimal() else status, texts)
+    return ApiResponse(body, int(status) if str(status).isdecimal() else status, texts)
 
 
 def _texts(value: object) -> list[str]:

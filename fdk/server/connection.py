@@ -6,10 +6,21 @@ import socket
 from contextlib import suppress
 
 from fdk.api.request import BodyStream, IncompleteBody
-from fdk.server.codec import Codec, Head, ProtocolError, new_codec
+from fdk.http1.codec import Codec, Head, Malformed
+from fdk.http1.selection import new_codec
 from fdk.server.reply import InvalidResponse, Reply
 from fdk.server.scheduler import Scheduler
 
+_MAX_HEAD = 4 * 1024 * 1024  # Fn accepts 1 MiB, and then adds a prefix to every name in it
+_REASONS = {
+    200: b"OK",
+    400: b"Bad Request",
+    404: b"Not Found",
+    405: b"Method Not Allowed",
+    500: b"Internal Server Error",
+    502: b"Bad Gateway",
+    504: b"Gateway Timeout",
+}
 _READ_SIZE = 120 * 1024  # a larger buffer would be mapped and unmapped for each read
 
 
@@ -22,18 +33,18 @@ class Connection:
         sock.setblocking(True)  # whatever default timeout the function has set
         self._socket = sock
         self._scheduler = scheduler
-        self._codec = new_codec()
+        self._codec = new_codec(serving=True, max_head=_MAX_HEAD)
         self._method = b""
         self._owed: int | None = None  # how much of a stream's declared length is still to come
         self._held = b""
         self.is_streaming = False
-        self.body = _Body(self._codec, sock, scheduler)
+        self.body = _Body(self._codec, sock, scheduler, ended=True)
 
     async def next_request(self) -> Head:
         """Wait for a request. Its body is then in `body`."""
         self._method = b""
         try:
-            while not isinstance(head := self._codec.next_head(), tuple):
+            while not isinstance(head := self._codec.next_head(), Head):
                 if head:
                     self._codec = head
                 else:
@@ -41,17 +52,17 @@ class Connection:
                     self._codec.feed(_receive(self._socket))
         except EOFError:
             raise Disconnected from None
-        self._method = head[0]
+        self._method = head.method
         self.is_streaming = False
         self.body = _Body(self._codec, self._socket, self._scheduler)
-        if go_ahead := self._codec.encode_continue():
-            await self._send(go_ahead)
+        if self._codec.awaits_continue:
+            await self._send(self._codec.encode_continue())
         return head
 
     async def send_whole(self, reply: Reply) -> None:
         # A peer that writes all of its request before it reads would otherwise never see the reply.
         await self.body.discard()
-        head = self._codec.encode_head(reply.status, reply.headers, reply.length)
+        head = self._codec.encode_response(reply.status, _REASONS[reply.status], reply.headers, reply.length)
         body = self._codec.encode_piece(b"" if self._method == b"HEAD" else reply.body)
         if len(body) > _READ_SIZE:  # a second write costs less than a copy
             await self._send(head)
@@ -61,7 +72,9 @@ class Connection:
     async def start_stream(self, start: Reply) -> None:
         self.is_streaming = True
         self._owed = start.length
-        self._held = self._codec.encode_head(start.status, start.headers, start.length)
+        self._held = self._codec.encode_response(
+            start.status, _REASONS[start.status], start.headers, start.length
+        )
         await self.send_piece(start.body)
 
     async def send_piece(self, piece: bytes) -> None:
@@ -87,9 +100,9 @@ class Connection:
     async def reuse(self) -> bool:
         """Finish with this request, and say whether another can follow."""
         await self.body.discard()
-        codec = self._codec.for_next_request()
-        self._codec = codec or self._codec
-        return codec is not None
+        if reusable := self._codec.keeps_alive:
+            self._codec = self._codec.for_next_exchange()
+        return reusable
 
     async def close(self) -> None:
         with suppress(OSError):
@@ -116,7 +129,8 @@ class Connection:
 class _Body(BodyStream):
     """One request's body, read from the socket on demand."""
 
-    def __init__(self, codec: Codec, sock: socket.socket, scheduler: Scheduler) -> None:
+    def __init__(self, codec: Codec, sock: socket.socket, scheduler: Scheduler, ended: bool = False) -> None:
+        self._ended = ended
         self._codec = codec
         self._socket = sock
         self._scheduler = scheduler
@@ -177,10 +191,14 @@ class _Body(BodyStream):
         return piece
 
     def _parse(self) -> bytes | None:
+        """The next piece, or b"" at the end, or None if more must be received first."""
+        if self._ended:
+            return b""
         try:
-            return self._codec.next_piece()
-        except ProtocolError:
+            piece, self._ended = self._codec.next_pieces()
+        except (EOFError, Malformed):
             raise IncompleteBody("the request body broke off before its end") from None
+        return piece if piece or self._ended else None
 
 
 def _receive(sock: socket.socket) -> bytes:

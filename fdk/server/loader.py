@@ -7,7 +7,7 @@ import sys
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 
-from fdk.api.decorator import lifespan_of, loop_of
+from fdk.api.decorator import loop_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -35,20 +35,13 @@ class LoadError(Exception):
 
 
 class Function:
-    """A callable of either style, ready to be given a `Request`."""
+    """A handler that takes a `Request`, with the event loop that the user's own callable needs."""
 
-    def __init__(self, target: Callable[..., Any]) -> None:
-        loop = loop_of(target)
-        self.is_official = loop is None
-        self.loop = loop or "asyncio"
-        self.lifespan = lifespan_of(target)
+    def __init__(self, target: Callable[..., Any], handler: Handler) -> None:
+        self.handler = handler
+        self.loop = loop_of(target) or "asyncio"
         flags = getattr(getattr(target, "__code__", None), "co_flags", 0)
         self.is_async = bool(flags & _ASYNC_CODE_FLAGS)
-        self.handler: Handler = target
-        if self.is_official:
-            from fdk.official.adapter import adapt
-
-            self.handler = adapt(target)
         if self.loop == "trio":
             __import__("trio")  # if it is missing, that is a failure to load
 

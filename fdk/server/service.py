@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from fdk import wire
 from fdk.api.request import Request
+from fdk.http1.codec import Malformed
 from fdk.server import logs, reply
-from fdk.server.codec import ProtocolError
 from fdk.server.connection import Connection, Disconnected
 from fdk.server.invoke import invoke
 from fdk.server.loader import Function, LoadError
@@ -57,16 +57,16 @@ class Service:
     async def _converse(self, connection: Connection) -> None:
         try:
             while True:
-                method, target, headers = await connection.next_request()
+                head = await connection.next_request()
                 self.is_busy = True
                 try:
-                    await self._answer(connection, method, target.partition(b"?")[0], headers)
+                    await self._answer(connection, head.method, head.target.partition(b"?")[0], head.headers)
                 finally:
                     self.is_busy = False
                 if self._stopping or not await connection.reuse():
                     return
-        except ProtocolError as error:
-            await connection.send_whole(reply.refusal(400, f"this is not a valid HTTP request: {error}"))
+        except Malformed as error:
+            await connection.send_whole(reply.refusal(400, str(error)))
         finally:
             await connection.close()
 

@@ -7,8 +7,8 @@ from functools import partial
 import pytest
 import trio
 
+from agent.errors import StorageUnavailable
 from agent.storage.coordination import LEASE, lock, write_note
-from agent.storage.database import StorageUnavailable
 from agent.storage.postgres import open_postgres
 from integration.harness import RawConnection, wait_until, write_function
 

@@ -9,8 +9,8 @@ from agent.catalog.registry import Registry
 from agent.dispatch.pool import Elsewhere
 from agent.dispatch.provisioner import Aim
 from agent.functions.func_yaml import image_function
-from agent.replicas.identities import Insiders
 from agent.runtimes.kubernetes.runtime import open_kubernetes
+from agent.runtimes.local import LocalReplicas
 from agent.settings import Settings
 from agent.tasks import plain_nursery
 from integration.harness import wait_until
@@ -27,8 +27,9 @@ async def runtime(catalog, *, leading, service_url=None):
 
     settings = Settings(runtime="kubernetes", sidecar_image=AGENT_IMAGE, service_url=service_url)
     async with plain_nursery() as nursery:
-        cluster = await open_kubernetes(nursery, settings, Insiders(), None, leads=leads)
-        agent.registry = Registry(nursery, cluster.supply, 10)
+        leadership = SimpleNamespace(leads=leads, cut_off=lambda: False)
+        cluster = await open_kubernetes(nursery, LocalReplicas(settings, None, None, None), leadership)
+        agent.registry = Registry(nursery, cluster.provisioner, 10)
         cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog], ())
         for function in agent.registry:
             agent.registry.fleet_of(function).aim_at(Aim(floor=1, ceiling=4, idle=False))

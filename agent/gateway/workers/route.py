@@ -5,11 +5,15 @@ from functools import partial
 import trio
 
 from agent.catalog.registry import Registry
+from agent.errors import UserError
 from agent.gateway.access import Access
 from agent.gateway.workers.session import Rights, Workers
 from agent.http import websocket
 from agent.http.exchange import Exchange
 from agent.http.router import Route, segments
+from agent.http.server import listen
+from agent.observability.log import log
+from agent.settings import DEFAULT_WS_PORT, Settings
 
 
 def worker_routes(access: Access, workers: Workers, registry: Registry) -> dict[str, Route]:
@@ -25,3 +29,15 @@ def worker_routes(access: Access, workers: Workers, registry: Registry) -> dict[
         await workers.serve(websocket.accept(exchange, workers.limits), rights)
 
     return {"ws": connect}
+
+
+async def listen_for_workers(settings: Settings) -> list[trio.SocketListener]:
+    if settings.ws_port == 0:
+        return []
+    try:
+        return await listen(settings.host, settings.ws_port or DEFAULT_WS_PORT, port_option="--ws-port")
+    except UserError as error:
+        if settings.ws_port:
+            raise
+        log.warning("workers cannot connect: %s", error)  # a second agent, say, whose user wants none
+        return []

@@ -10,13 +10,12 @@ import trio
 
 from agent.catalog.worker_registry import Roster
 from agent.dispatch.function import Function
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.http.websocket import Closed, Message, WebSocket
 from agent.observability.log import about, log
 from agent.queue.service import Queue
 from agent.replicas.worker import WorkerReplica
 from agent.settings import Limits
-from agent.storage.database import StorageUnavailable
 from agent.tasks import beside
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType

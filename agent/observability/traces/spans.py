@@ -12,8 +12,7 @@ from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from agent import __version__
-from agent.dispatch.call import Call
-from agent.functions.spec import FunctionSpec
+from agent.observability.traces.tracing import TracedCall
 
 _TRACE_HEADERS = (b"traceparent", b"tracestate")
 _LONGEST_TEXT = 1024  # of what a caller chose; the SDK bounds only the number of spans that it holds
@@ -35,20 +34,20 @@ class SdkTracer:
         """Blocks until the spans that are left have been sent."""
         self._provider.shutdown()
 
-    def start_call(self, spec: FunctionSpec, call: Call) -> "_CallSpan":
+    def start_call(self, function: str, call: TracedCall) -> "_CallSpan":
         verb = "try" if call.attempt else "deliver" if call.event else "call"
-        span = self._start(verb, SpanKind.SERVER if verb == "call" else SpanKind.CONSUMER, spec, call)
+        span = self._start(verb, SpanKind.SERVER if verb == "call" else SpanKind.CONSUMER, function, call)
         trigger = "timer" if call.occurrence is not None else "http" if verb == "call" else "pubsub"
         span.set_attributes({"faas.invocation_id": call.id, "faas.trigger": trigger})
         if call.attempt:
             span.set_attributes({"slimfn.try": call.attempt.number, "slimfn.last_try": call.attempt.last})
         return _CallSpan(span)
 
-    def start_hand_over(self, spec: FunctionSpec, call: Call) -> "_HandOverSpan":
+    def start_hand_over(self, function: str, call: TracedCall) -> "_HandOverSpan":
         verb = "publish" if call.event else "enqueue"
-        return _HandOverSpan(self._start(verb, SpanKind.PRODUCER, spec, call))
+        return _HandOverSpan(self._start(verb, SpanKind.PRODUCER, function, call))
 
-    def _start(self, verb: str, kind: SpanKind, spec: FunctionSpec, call: Call) -> Span:
+    def _start(self, verb: str, kind: SpanKind, function: str, call: TracedCall) -> Span:
         given: dict[str, list[str]] = {}
         others = []
         for name, value in call.headers:
@@ -58,13 +57,13 @@ class SdkTracer:
                 others.append((name, value))
         # Never the query, headers or body, which may hold secrets.
         attributes = {
-            "faas.name": spec.label,
+            "faas.name": function,
             "http.request.method": call.method[:_LONGEST_TEXT].decode("latin-1"),
             "url.path": call.path[:_LONGEST_TEXT].decode("latin-1"),
         }
         if call.event:
             attributes["slimfn.event"] = call.event
-        span = self._tracer.start_span(f"{verb} {spec.label}", _W3C.extract(given), kind, attributes)
+        span = self._tracer.start_span(f"{verb} {function}", _W3C.extract(given), kind, attributes)
         ours: dict[str, str] = {}
         _W3C.inject(ours, set_span_in_context(span, Context()))
         call.headers = others + [(name.encode(), value.encode()) for name, value in ours.items()]

@@ -2,10 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
-from agent.dispatch.call import Call
-from agent.functions.spec import FunctionSpec
+
+class TracedCall(Protocol):
+    id: str
+    method: bytes
+    path: bytes
+    headers: list[tuple[bytes, bytes]]
+    event: str
+    occurrence: int | None
+
+    @property
+    def attempt(self) -> Any: ...
 
 
 class CallSpan(Protocol):
@@ -23,18 +32,18 @@ class HandOverSpan(Protocol):
 class Tracer(Protocol):
     """Starting a span gives the call new headers, which name that span as the parent of what follows."""
 
-    def start_call(self, spec: FunctionSpec, call: Call) -> CallSpan: ...
+    def start_call(self, function: str, call: TracedCall) -> CallSpan: ...
 
-    def start_hand_over(self, spec: FunctionSpec, call: Call) -> HandOverSpan: ...
+    def start_hand_over(self, function: str, call: TracedCall) -> HandOverSpan: ...
 
 
 tracer: Tracer | None = None  # one for the process, like the log
 
 
 @contextmanager
-def handing_over(spec: FunctionSpec, call: Call) -> Iterator[None]:
+def handing_over(function: str, call: TracedCall) -> Iterator[None]:
     """Around queueing a call or publishing an event, so that all its tries share a parent."""
-    span, problem = tracer and tracer.start_hand_over(spec, call), None
+    span, problem = tracer and tracer.start_hand_over(function, call), None
     try:
         yield
     except Exception as error:

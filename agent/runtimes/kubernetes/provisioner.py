@@ -68,7 +68,7 @@ class PodSupply:
         self._failures = 0
         self._asleep = self._closed = False
         self._pods_alarm, self._write_alarm = Alarm(), Alarm()
-        self._pool.round_robin = True
+        self._pool.round_robin = function.shares_replicas = True
         self._pool.on_backlog = self._on_backlog
         around.view.listeners[self._key] = self._ring
         self.update(function.spec)

@@ -1,7 +1,7 @@
 """The cluster as the rest of the agent sees it: more functions to offer, and a supply for each."""
 
-from collections.abc import Callable, Collection, Iterable
-from typing import NoReturn
+from collections.abc import Collection, Iterable
+from typing import NoReturn, Protocol
 
 import trio
 
@@ -12,7 +12,6 @@ from agent.errors import UserError
 from agent.functions.model import DEFAULT_APP, fn_id
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
-from agent.replicas.identities import Insiders
 from agent.runtimes.kubernetes.api import Api, ApiError
 from agent.runtimes.kubernetes.credentials import find_credentials
 from agent.runtimes.kubernetes.discovery import annotations_of, describe
@@ -20,18 +19,26 @@ from agent.runtimes.kubernetes.function_pods import OWNER, owner_label
 from agent.runtimes.kubernetes.namespace_cache import View
 from agent.runtimes.kubernetes.objects import Deployment, Key, Workload
 from agent.runtimes.kubernetes.provisioner import PodSupply, Surroundings, workload_key
-from agent.settings import Settings
+from agent.runtimes.local import LocalReplicas
+from agent.runtimes.runtime import Runtime
 from agent.tasks import Alarm
 
 _SWEEP_INTERVAL = 1
 
 
-class KubernetesRuntime:
-    def __init__(self, around: Surroundings, local: Callable[[Function], Supply]) -> None:
+class Leadership(Protocol):
+    def leads(self) -> bool: ...
+
+    def cut_off(self) -> bool: ...
+
+
+class KubernetesRuntime(Runtime):
+    shares_replicas = True
+
+    def __init__(self, replicas: LocalReplicas, around: Surroundings) -> None:
+        super().__init__(replicas)
         self.namespace = around.api.namespace
-        self.can_scale = around.api.is_within_reach
         self._around = around
-        self._local = local
         self._offer: Offer = lambda specs, withdrawn: None
         self._catalog: dict[str, FunctionSpec] | None = None  # this and the rest are by function id
         self._found: dict[str, dict[Key, tuple[object, FunctionSpec]]] = {}  # each with what it was made from
@@ -40,17 +47,18 @@ class KubernetesRuntime:
         self._alarm = Alarm()
         around.view.on_workload = self._on_workload
 
-    def supply(self, function: Function) -> Supply:
+    def can_scale(self) -> bool:
+        return self._around.api.is_within_reach()
+
+    def provisioner(self, function: Function) -> Supply:
         """Source has no image for a pod to run, so it runs beside the agent."""
-        return self._local(function) if function.spec.source else PodSupply(function, self._around)
+        return super().provisioner(function) if function.spec.source else PodSupply(function, self._around)
 
     async def image_version(self, image: str) -> str:
         """Nodes pull images, and we have no way to ask a registry."""
         return ""
 
     def offering_to(self, offer: Offer) -> Offer:
-        """Returns what takes the catalog's functions. `offer` gets those and the cluster's."""
-
         def take(specs: Iterable[FunctionSpec], withdrawn: Collection[str]) -> None:
             catalog = self._catalog = self._catalog or {}
             for function_id in withdrawn:
@@ -138,21 +146,15 @@ class KubernetesRuntime:
 
 
 async def open_kubernetes(
-    nursery: trio.Nursery,
-    settings: Settings,
-    insiders: Insiders,
-    local: Callable[[Function], Supply],
-    *,
-    leads: Callable[[], bool] = lambda: True,
-    cut_off: Callable[[], bool] = lambda: False,
-) -> KubernetesRuntime | None:
-    """None with any other runtime. The defaults are for an agent that has its database to itself."""
-    if settings.runtime != "kubernetes":
-        return None
+    nursery: trio.Nursery, replicas: LocalReplicas, leadership: Leadership
+) -> KubernetesRuntime:
+    settings, leads = replicas.settings, leadership.leads
     credentials = await trio.to_thread.run_sync(find_credentials)
     api = Api(credentials, settings.namespace or credentials.namespace, leads)
     view = View(api)
-    runtime = KubernetesRuntime(Surroundings(api, view, settings, insiders, leads, cut_off), local)
+    runtime = KubernetesRuntime(
+        replicas, Surroundings(api, view, settings, replicas.insiders, leads, leadership.cut_off)
+    )
     await view.start(nursery)
     nursery.start_soon(runtime.publish_changes)
     nursery.start_soon(runtime.sweep)

@@ -12,10 +12,12 @@ import trio
 from agent.builds import bundled_fdk
 from agent.builds.requirements import read_requirements
 from agent.builds.virtualenvs import KIT_FOLDER, Virtualenvs
+from agent.dispatch.call import Failed
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
+from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, Children
 from agent.settings import Limits
 from fdk.wire import SPEEDUPS_VARIABLE
@@ -24,7 +26,7 @@ from fdk.wire import SPEEDUPS_VARIABLE
 class ProcessRuntime:
     def __init__(self, children: Children, virtualenvs: Path, limits: Limits) -> None:
         self._children = children
-        self._virtualenvs = Virtualenvs(virtualenvs, children, limits.max_log_line)
+        self._virtualenvs = Virtualenvs(virtualenvs, self._run_step)
         self._limits = limits
         self._ports: set[int] = set()
 
@@ -69,6 +71,14 @@ class ProcessRuntime:
                 self._ports.discard(port)
 
         return launch
+
+    async def _run_step(self, task: str, command: list[str], folder: Path, function: str) -> None:
+        output = Output(function, self._limits.max_log_line)
+        # The agent's own environment: pip needs the operator's proxy, index and certificates.
+        async with self._children.run(command, folder, os.environ, output) as child:
+            await child.ended.wait()
+        if not child.succeeded:
+            raise Failed(f"{task} failed: it {child.ending}. Its output is in the agent's log.")
 
     def _free_port(self) -> int:
         """One that is free now, and not promised to another instance that has yet to bind it."""

@@ -5,7 +5,7 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 
 from agent.errors import UserError
-from agent.http.certificates import load_identity
+from agent.http.certificates import load_tls
 
 
 @pytest.fixture(scope="module")
@@ -44,4 +44,4 @@ def files(tmp_path_factory):
 )
 def test_a_bad_file_is_named_with_its_fault(files, cert, key, complaint):
     with pytest.raises(UserError, match=complaint):
-        load_identity(files / cert, key and files / key)
+        load_tls(files / cert, key and files / key)

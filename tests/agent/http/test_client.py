@@ -119,16 +119,23 @@ async def test_a_server_that_answers_while_it_reads_does_not_deadlock(autojump_c
 
 
 @pytest.mark.skipif(not hasattr(select, "POLLRDHUP"), reason="only Linux reports a half-closed socket")
-@pytest.mark.parametrize("left", [False, True])
-async def test_a_caller_that_only_finished_sending_is_told_from_one_that_left(left):
+@pytest.mark.parametrize(
+    ("left", "version", "interim"),
+    [(False, b"1.1", b"HTTP/1.1 100 Continue\r\n\r\n"), (False, b"1.0", b""), (True, b"1.1", b"")],
+)
+async def test_a_caller_that_only_finished_sending_is_told_from_one_that_left(
+    left, version, interim, mock_clock
+):
     ours, caller = map(trio.SocketStream, trio.socket.socketpair())
     async with ours, caller:
-        await caller.send_all(b"GET / HTTP/1.1\r\nHost: h\r\n\r\n")
+        await caller.send_all(b"GET / HTTP/%b\r\nHost: h\r\n\r\n" % version)
         connection = ServerConnection(ours, max_head=100, write_timeout=5)
         exchange = Exchange(connection, await connection.receive_request(), Limits())
         assert not exchange.gone()
         await (caller.aclose() if left else caller.send_eof())
+        mock_clock.jump(1)
         assert [exchange.gone(), exchange.gone()] == [left, left]
         if not left:
             await exchange.respond(Response(200, [(b"Date", b"today")], b"abc"))
-            assert await caller.receive_some() == OK + b"Date: today\r\nContent-Length: 3\r\n\r\nabc"
+            received = (await caller.receive_some()).replace(b"Connection: close\r\n", b"")
+            assert received == interim + OK + b"Date: today\r\nContent-Length: 3\r\n\r\nabc"

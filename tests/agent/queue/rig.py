@@ -11,6 +11,7 @@ from trio.testing import wait_all_tasks_blocked
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
+from agent.errors import StorageUnavailable
 from agent.http.messages import Response, read_all
 from agent.queue.cron import CronTriggers
 from agent.queue.enqueue import Terms
@@ -18,7 +19,6 @@ from agent.queue.service import Queue
 from agent.queue.store import Ledger
 from agent.settings import Limits
 from agent.storage import migrations
-from agent.storage.database import StorageUnavailable
 from agent.tasks import plain_nursery
 from tests.agent.fakes import make_call
 from tests.agent.specs import make_spec

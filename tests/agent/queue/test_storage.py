@@ -3,8 +3,8 @@
 import pytest
 import trio
 
+from agent.errors import StorageUnavailable
 from agent.http.messages import ClientGone, HttpError
-from agent.storage.database import StorageUnavailable
 from tests.agent.fakes import Pieces
 from tests.agent.queue.rig import Rig, always
 

@@ -3,9 +3,8 @@
 import pytest
 import trio
 
-from agent.errors import UserError
+from agent.errors import StorageUnavailable, UserError
 from agent.storage import migrations
-from agent.storage.database import StorageUnavailable
 from agent.storage.sqlite import open_sqlite, reading
 
 

@@ -1,4 +1,4 @@
-"""Whatever the bytes, and however they are cut up, the codecs on httptools do what those on h11 do."""
+"""Whatever the bytes, and however they are cut up, the codec on httptools does what the one on h11 does."""
 
 import pytest
 from hypothesis import given, settings
@@ -6,9 +6,7 @@ from hypothesis import strategies as st
 
 from fdk.http1.codec import Head, Malformed
 from fdk.http1.h11_codec import H11Codec
-from fdk.http1.httptools_codec import PlainCodec
-from fdk.server import h11_codec, plain_codec
-from fdk.server.codec import Codec, ProtocolError
+from fdk.http1.httptools_codec import HttptoolsCodec
 
 seeded = settings(max_examples=1000, derandomize=True, deadline=None)
 
@@ -72,12 +70,12 @@ def streams(draw, first_lines):
     return [piece for piece in (data[:cut], data[cut:]) if piece]
 
 
-def agents_story(kind, pieces, serving, method=b"POST", length=2, status=200):
+def transcript(kind, pieces, serving, method=b"POST", length=2, status=200):
     """All that a connection would learn from this codec, and all that it would send."""
-    codec, pieces, story = kind(serving=serving, max_head=256), iter(pieces), []
+    codec, pieces, seen = kind(serving=serving, max_head=256), iter(pieces), []
 
     def send(head, body):
-        story.append(head + (codec.encode_piece(body) if body else b"") + codec.encode_end())
+        seen.append(head + (codec.encode_piece(body) if body else b"") + codec.encode_end())
 
     try:
         while True:
@@ -87,83 +85,55 @@ def agents_story(kind, pieces, serving, method=b"POST", length=2, status=200):
                 codec = head or codec
                 if not head:
                     codec.feed(next(pieces, b""))
-            story.append(head)
+            seen.append(vars(head))
             body, ended = codec.next_pieces()
             while not ended:
                 codec.feed(next(pieces, b""))
                 piece, ended = codec.next_pieces()
                 body += piece
-            story.append(body)
+            seen.append(body)
             if head.method == b"CONNECT":
-                return story
+                return seen
             if serving:
-                answer = codec.encode_response(status, [(b"A", b"1")], None if status == 204 else length)
+                answer = codec.encode_response(
+                    status, b"Reason", [(b"A", b"1")], None if status == 204 else length
+                )
                 send(answer, b"" if head.method == b"HEAD" or status == 204 else b"ok")
             if not codec.keeps_alive or (not serving and codec.unparsed):
-                return story
+                return seen
             codec = codec.for_next_exchange()
     except EOFError:
-        return [*story, "closed"]
+        return [*seen, "closed"]
     except Malformed as error:
-        return [*story, error.status]
-
-
-def fdks_story(codec, pieces, length):
-    pieces, story = iter(pieces), []
-    try:
-        while codec:
-            while not isinstance(head := codec.next_head(), tuple):
-                if isinstance(head, Codec):
-                    codec = head
-                else:
-                    codec.feed(next(pieces, b""))
-            body = b""
-            while (piece := codec.next_piece()) != b"":
-                body += piece or b""
-                if piece is None:
-                    codec.feed(next(pieces, b""))
-            story += [head, body]
-            if head[0] in (b"HEAD", b"CONNECT"):
-                return story
-            story.append(codec.encode_head(200, [], length) + codec.encode_piece(b"ok") + codec.encode_end())
-            codec = codec.for_next_request()
-    except (EOFError, ProtocolError) as error:
-        story.append(type(error))
-    return story
+        return [*seen, error.status]
 
 
 @seeded
 @given(streams(REQUEST_LINES), st.sampled_from([2, None]), mostly(200, 204, 799))
-def test_on_requests_to_the_agent(pieces, length, status):
+def test_on_requests(pieces, length, status):
     quick, reference = (
-        agents_story(kind, pieces, True, length=length, status=status) for kind in (PlainCodec, H11Codec)
+        transcript(kind, pieces, True, length=length, status=status) for kind in (HttptoolsCodec, H11Codec)
     )
     assert quick == reference
 
 
 @seeded
 @given(streams(STATUS_LINES), mostly(b"POST", b"HEAD"), st.sampled_from([2, None]))
-def test_on_responses_to_the_agent(pieces, method, length):
-    quick, reference = (agents_story(kind, pieces, False, method, length) for kind in (PlainCodec, H11Codec))
-    assert quick == reference
-
-
-@seeded
-@given(streams(REQUEST_LINES), st.sampled_from([2, None]))
-def test_on_requests_to_the_fdk(pieces, length):
-    assert fdks_story(plain_codec.PlainCodec(), pieces, length) == fdks_story(
-        h11_codec.H11Codec(), pieces, length
+def test_on_responses(pieces, method, length):
+    quick, reference = (
+        transcript(kind, pieces, False, method, length) for kind in (HttptoolsCodec, H11Codec)
     )
+    assert quick == reference
 
 
 def test_usual_messages_are_not_handed_to_h11():
     for serving, first_line in [(True, b"POST /a?b HTTP/1.1"), (False, b"HTTP/1.1 200 OK")]:
-        codec = PlainCodec(serving=serving, max_head=1000)
+        codec = HttptoolsCodec(serving=serving, max_head=1000)
         codec.feed(first_line + b"\r\nHost: h\r\nConnection: keep-alive\r\nContent-Length: 2\r\n\r\nok")
         assert isinstance(codec.next_head(), Head)
 
 
-@pytest.mark.parametrize("kind", [PlainCodec, H11Codec])
+@pytest.mark.parametrize("kind", [HttptoolsCodec, H11Codec])
 @pytest.mark.parametrize("value", [b"a\r\nB: b", b"a\nb", b"a\rb", b"a\0b"])
 def test_neither_writes_a_header_that_could_become_two(kind, value):
     with pytest.raises(Exception, match=r"(?i)line break|illegal"):

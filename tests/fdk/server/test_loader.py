@@ -3,7 +3,8 @@ import sys
 
 import pytest
 
-from fdk.server.loader import Function, LoadError, load
+from fdk.launcher.process import function_of
+from fdk.server.loader import LoadError, load
 
 ONE = "import fdk\n@fdk.function\ndef one(request): return 1\n"
 TWO = "import fdk\n@fdk.function\ndef two(request): return 2\n"
@@ -60,7 +61,7 @@ def test_the_handler_is_found(write, source, name, chosen):
 )
 def test_a_missing_handler_is_explained(write, source, name, message):
     with pytest.raises(LoadError, match=message):
-        Function(load(write(source), name))
+        function_of(load(write(source), name))
 
 
 def test_a_file_named_after_a_standard_module_does_not_replace_it(write):

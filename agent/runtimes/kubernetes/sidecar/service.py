@@ -7,7 +7,6 @@ from typing import NoReturn
 import trio
 
 from agent import process_setup
-from agent.cli.banner import local_url
 from agent.dispatch.call import CallError, Unavailable
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
@@ -17,7 +16,7 @@ from agent.functions.model import DEFAULT_APP, Fn
 from agent.functions.spec import FunctionSpec
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError, Request, Response, text_response, without
-from agent.http.server import Server, listen
+from agent.http.server import Server, listen, local_url
 from agent.observability.log import announce, log
 from agent.replicas import sidecar_wire
 from agent.replicas.fn import FnReplica

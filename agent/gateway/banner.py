@@ -3,20 +3,9 @@
 import shlex
 from collections.abc import Callable, Iterator
 
-import trio
-
 from agent import __version__
 from agent.catalog.registry import Registry
 from agent.functions.spec import FunctionSpec
-
-
-def local_url(host: str, listeners: list[trio.SocketListener], scheme: str = "http") -> str:
-    """Their address for a client on this machine, if there are any."""
-    if not listeners:
-        return ""
-    port = listeners[0].socket.getsockname()[1]
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 def banner(

@@ -1,4 +1,4 @@
-"""This agent as one of several: its parts that are shared, and what it tells the others."""
+"""The storage of an agent that shares PostgreSQL with others, and the loops that keep them in step."""
 
 import hashlib
 import secrets
@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import trio
 
@@ -15,12 +15,14 @@ from agent.catalog.registry import Registry
 from agent.catalog.worker_registry import Roster
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
-from agent.errors import UserError
-from agent.http.server import Handler, Server, listen
+from agent.errors import StorageUnavailable, UserError
+from agent.http.router import Router
+from agent.http.server import Server, listen
 from agent.http.spool import Spool
-from agent.observability.metrics.samples import SampleStore
+from agent.peers.backend import Backend
 from agent.peers.membership import SCALER, Membership, Presence
 from agent.peers.remote_replicas import Mirror
+from agent.peers.routes import PeerRoutes
 from agent.peers.shared_catalog import SharedCatalog
 from agent.peers.shared_loads import SharedLoads
 from agent.peers.shared_samples import SharedSamples
@@ -28,19 +30,20 @@ from agent.peers.shared_tokens import SharedTokens
 from agent.queue.lifecycle import UNFINISHED
 from agent.queue.postgres_store import SETTLED, WORK, SharedLedger
 from agent.queue.service import Queue
-from agent.scaling.sampler import Sampler
-from agent.scaling.scaler import Scaler
+from agent.runtimes.runtime import Runtime
+from agent.scaling.service import Scaling
 from agent.settings import DEFAULT_PEER_PORT, Settings
 from agent.storage.coordination import agree_on, open_shared
 from agent.storage.data_folder import DataFolder
-from agent.storage.database import StorageUnavailable
 
 _QUEUE_CHECK_INTERVAL = 1
 _QUICK_CALL = 0.05
 _CLAIMED_AHEAD = 8
 
 
-class Cluster:
+class PostgresBackend(Backend):
+    in_data_folder = False
+
     def __init__(
         self,
         settings: Settings,
@@ -48,21 +51,28 @@ class Cluster:
         tokens: SharedTokens,
         secret: str,
         listeners: list[trio.SocketListener],
+        data: DataFolder,
     ) -> None:
+        super().__init__(
+            SharedLedger(membership.database, membership, membership.bus.tell, self._quota), tokens
+        )
         self.membership = membership
-        self.tokens = tokens
-        self.secret = secret  # by which agents know each other
+        self._tokens = tokens
+        self._secret = secret  # by which agents know each other
+        self._data = data
         self._listeners = listeners
         self._limits = settings.limits
         self._served = trio.Event()
         self._max_head = 4 * settings.limits.max_head  # a call's head travels in base64, its target twice
-        self.ledger = SharedLedger(membership.database, membership, membership.bus.tell, self._quota)
-        self._on_kubernetes = settings.runtime == "kubernetes"
         host = settings.advertise or (
             socket.gethostname() if settings.host in ("0.0.0.0", "::") else settings.host
         )
         self._address = host, listeners[0].socket.getsockname()[1]
         self._draining = False
+
+    def new_catalog(self, *parts: Any) -> SharedCatalog:
+        self._catalog = SharedCatalog(self.membership, *parts)
+        return self._catalog
 
     def leads(self) -> bool:
         return self.membership.holds(SCALER) and self.membership.connected
@@ -70,27 +80,24 @@ class Cluster:
     def cut_off(self) -> bool:
         return not self.membership.connected
 
-    def _shares_replicas(self, function: Function) -> bool:
-        return function.spec.virtual or (self._on_kubernetes and not function.spec.source)
-
-    async def start(
+    async def join_peers(
         self,
         nursery: trio.Nursery,
-        *,
+        runtime: Runtime,
         registry: Registry,
-        catalog: SharedCatalog,
         queue: Queue,
         roster: Roster,
-        scaler: Scaler,
-        sampler: Sampler,
-        samples: SampleStore,
+        scaling: Scaling,
     ) -> None:
-        membership = self.membership
-        self._mirror = Mirror(nursery, membership, roster, self.secret, self._max_head)
-        loads = SharedLoads(membership, registry) if self._on_kubernetes else None
+        membership, catalog, samples = self.membership, self._catalog, scaling.samples
+        membership.can_scale = runtime.can_scale
+        routes = Router(PeerRoutes(registry, self._secret, self._data.path).routes())
+        self._server = Server(routes, replace(self._limits, max_head=self._max_head))
+        self._mirror = Mirror(nursery, membership, roster, self._secret, self._max_head)
+        loads = SharedLoads(membership, registry) if runtime.shares_replicas else None
         if loads:
-            scaler.on_wake = membership.share_now
-            nursery.start_soon(SharedSamples(membership, samples, sampler).run)
+            scaling.scaler.on_wake = membership.share_now
+            nursery.start_soon(SharedSamples(membership, samples, scaling.sampler).run)
 
         def describe() -> Presence:
             served = catalog.served.values()
@@ -101,7 +108,7 @@ class Cluster:
                 crews=self._mirror.own_crews(),
                 loads=loads.own() if loads else {},
                 metrics=sorted(samples.requested) if loads else [],
-                tokens_version=self.tokens.version,
+                tokens_version=self._tokens.version,
             )
 
         membership.describe = describe
@@ -111,20 +118,19 @@ class Cluster:
             membership.bus.run,
             membership.run,
             catalog.follow,
-            self.tokens.follow,
+            self._tokens.follow,
+            self._serve_peers,
             partial(self._watch_queue, queue),
         ):
             nursery.start_soon(service)
         membership.share_now()
         await membership.beat()
 
-    async def serve_peers(self, routes: Handler) -> None:
-        self._server = Server(routes, replace(self._limits, max_head=self._max_head))
+    async def _serve_peers(self) -> None:
         await self._server.run(self._listeners)
         self._served.set()
 
     async def wait_drained(self) -> None:
-        """Until the calls that other agents have handed us are over."""
         self._server.drain()
         await self._served.wait()
 
@@ -133,13 +139,13 @@ class Cluster:
         self.membership.share_now()
 
     async def pass_event_on(self, function: Function, event: Call, body: Spool) -> bool:
-        if self._shares_replicas(function):  # then all of them are in our own pool
+        if function.shares_replicas:  # then all of them are in our own pool
             return False
         return await self._mirror.pass_event_on(function, event, body)
 
     def _quota(self, function: Function) -> float:
         spec = function.spec
-        if not self._shares_replicas(function):  # no more than we could run, so that others get some
+        if not function.shares_replicas:  # no more than we could run, so that others get some
             load = function.pool.statistics()
             room = max(spec.bounds.maximum, sum(member.replica.capacity for member in function.pool.members))
             # Quick calls are claimed ahead, or their replicas would spend most of the time waiting for us.
@@ -166,7 +172,7 @@ class Cluster:
 
 
 @asynccontextmanager
-async def open_cluster(url: str, settings: Settings, data: DataFolder) -> AsyncIterator[Cluster]:
+async def open_postgres_backend(url: str, settings: Settings, data: DataFolder) -> AsyncIterator[Backend]:
     async with open_shared(url) as database:
         membership = Membership(database)
         tokens = SharedTokens(membership, settings, data)
@@ -177,7 +183,7 @@ async def open_cluster(url: str, settings: Settings, data: DataFolder) -> AsyncI
             raise UserError(str(error)) from error
         listeners = await _listen_for_peers(settings)
         try:
-            yield Cluster(settings, membership, tokens, secret, listeners)
+            yield PostgresBackend(settings, membership, tokens, secret, listeners, data)
         finally:
             for listener in listeners:
                 listener.socket.close()
