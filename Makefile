@@ -3,10 +3,13 @@ VENV ?= .venv
 JOBS ?= 4
 BIN := $(VENV)/bin
 
-.PHONY: run test bench lint clean
+.PHONY: run check test bench lint clean
 
 run: $(VENV)/.installed
 	$(BIN)/slimfn serve examples $(ARGS)
+
+check: lint
+	$(BIN)/pytest --numprocesses $(JOBS) --quiet tests $(ARGS)
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)

@@ -16,13 +16,13 @@ from agent.api.queue import QueueApi
 from agent.api.tokens import TokenApi
 from agent.catalog.registry import Registry
 from agent.catalog.watch import watch
-from agent.catalog.worker_registry import Roster
+from agent.catalog.worker_registry import WorkerRegistry
 from agent.dashboard.functions import FunctionViews
-from agent.dashboard.invoke import Calling
+from agent.dashboard.invoke import InvokeEndpoints
 from agent.dashboard.promql_console import console_endpoints
 from agent.dashboard.recent import recent_endpoints
 from agent.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
-from agent.dispatch.history import Journal
+from agent.dispatch.history import AllCalls
 from agent.functions.discovery import discover
 from agent.gateway.access import Access, is_loopback, refuse_open_access
 from agent.gateway.async_calls import QueueRoutes
@@ -39,13 +39,13 @@ from agent.gateway.targets import Targets
 from agent.gateway.workers.route import listen_for_workers, worker_routes
 from agent.gateway.workers.session import Workers
 from agent.http.certificates import load_tls
-from agent.http.internal_listeners import open_side_doors
+from agent.http.internal_listeners import open_internal_listeners
 from agent.http.proxies import behind
-from agent.http.read_ahead import Room
+from agent.http.read_ahead import BufferSpace
 from agent.http.router import Route, Router
 from agent.http.server import Server, closed_by, listen, local_url
 from agent.observability.log import announce, log
-from agent.observability.log_buffer import Logbook
+from agent.observability.log_buffer import LogBuffer
 from agent.peers.selection import open_backend
 from agent.queue.cron import CronTriggers
 from agent.queue.service import Queue
@@ -71,16 +71,16 @@ async def serve(settings: Settings) -> None:
         worker_listeners = closed_by(stack, await listen_for_workers(settings))
         data = stack.enter_context(claim(settings.data_dir))
         backend = await open_backend(stack, settings, data)
-        logbook = stack.enter_context(Logbook(limits.max_log_history).recording(log))
-        doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
-        replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
+        log_buffer = stack.enter_context(LogBuffer(limits.max_log_history).recording(log))
+        internal_listeners = await stack.enter_async_context(open_internal_listeners(settings.replica_port))
+        replicas = await stack.enter_async_context(open_local_replicas(settings, data, internal_listeners))
         signals = stack.enter_context(process_setup.stop_signals())
         nursery: trio.Nursery = await stack.enter_async_context(plain_nursery())
 
         # Services.
-        queue = Queue(nursery, backend.ledger, limits)
+        queue = Queue(nursery, backend.store, limits)
         await queue.open()
-        cron = CronTriggers(queue, backend.ledger, limits.cron_catch_up)
+        cron = CronTriggers(queue, backend.store, limits.cron_catch_up)
         nursery.start_soon(cron.run)
         runtime = await open_runtime(nursery, replicas, backend)
         registry = Registry(nursery, runtime.provisioner, limits.max_waiting)
@@ -92,18 +92,20 @@ async def serve(settings: Settings) -> None:
         catalog = backend.new_catalog(uploads, runtime.image_version, offer, registry.has_workers)
         await catalog.open(specs)
         await nursery.start(watch, settings.watched_paths, specs, limits.max_config_file, catalog.serve)
-        roster = Roster(registry, catalog.writing)
+        worker_registry = WorkerRegistry(registry, catalog.writing)
 
         # The routes that callers use.
         on_loopback = is_loopback(settings.host)
-        access = Access(backend.tokens, replicas.insiders, no_auth=settings.no_auth, on_loopback=on_loopback)
-        rate_limits, room, journal = RateLimits(), Room(data.path, limits.max_spool), Journal()
+        access = Access(
+            backend.tokens, replicas.identities, no_auth=settings.no_auth, on_loopback=on_loopback
+        )
+        rate_limits, space, all_calls = RateLimits(), BufferSpace(data.path, limits.max_spool), AllCalls()
 
         def call_routes(targets: Targets) -> dict[str, Route]:
             queued = QueueRoutes(targets, registry, queue, limits.max_result)
             return {
                 **queued.routes(),
-                **CallRoutes(targets, queued, registry, room, nursery).routes(),
+                **CallRoutes(targets, queued, registry, space, nursery).routes(),
                 **EventRoutes(targets, queue, data.path, backend.pass_event_on).routes(),
             }
 
@@ -112,25 +114,25 @@ async def serve(settings: Settings) -> None:
         caller_routes: Mapping[str, Route] = {
             **call_routes(targets),
             **StatusRoutes(targets, registry).routes(),
-            **StatusStream(access, registry, journal, queue.counts).routes(),
+            **StatusStream(access, registry, all_calls, queue.counts).routes(),
         }
         caller_routes = with_cors(caller_routes, settings.cors_origins)
-        ws_routes = worker_routes(access, Workers(roster, queue, limits, data.path), registry)
+        ws_routes = worker_routes(access, Workers(worker_registry, queue, limits, data.path), registry)
 
         # The routes that operators use.
         api = [
             *fn_endpoints(catalog, queue),
             *FunctionApi(catalog, registry, scaler, uploads, settings, runtime.uses_containers).endpoints(),
             *QueueApi(queue, registry).endpoints(),
-            *log_endpoints(logbook, registry),
+            *log_endpoints(log_buffer, registry),
             *link_endpoints(access),
             *TokenApi(backend.tokens, registry).endpoints(),
             *backup_endpoints(data, uploads, in_data_folder=backend.in_data_folder),
         ]
         dashboard = [
-            *FunctionViews(registry, scaler, queue, journal, runtime.uses_containers).endpoints(),
-            *recent_endpoints(registry, journal, logbook),
-            *Calling(registry, access, queue).endpoints(),
+            *FunctionViews(registry, scaler, queue, all_calls, runtime.uses_containers).endpoints(),
+            *recent_endpoints(registry, all_calls, log_buffer),
+            *InvokeEndpoints(registry, access, queue).endpoints(),
             *console_endpoints(registry, samples),
             *for_dead_letters(QueueApi(queue, registry).endpoints()),
         ]
@@ -143,12 +145,12 @@ async def serve(settings: Settings) -> None:
         }
 
         # Serving.
-        await backend.join_peers(nursery, runtime, registry, queue, roster, scaling)
+        await backend.join_peers(nursery, runtime, registry, queue, worker_registry, scaling)
         server = Server(behind(settings.trusted_proxies, Router(routes)), limits, tls.context)
         worker_server = Server(behind(settings.trusted_proxies, Router(ws_routes)), limits, tls.context)
         nursery.start_soon(worker_server.run, worker_listeners)
         # This one outlasts the drain, since a running call may need another function to finish.
-        nursery.start_soon(doors.serve, Router(replica_routes), limits)
+        nursery.start_soon(internal_listeners.serve, Router(replica_routes), limits)
         process_setup.collect_garbage_less()
         url, worker_url = (
             local_url(settings.host, each, tls.scheme) for each in (listeners, worker_listeners)
@@ -159,7 +161,7 @@ async def serve(settings: Settings) -> None:
             announce(line)
 
         def drain() -> None:
-            for stop in backend.drain, server.drain, worker_server.drain, queue.drain, logbook.end:
+            for stop in backend.drain, server.drain, worker_server.drain, queue.drain, log_buffer.end:
                 stop()
 
         async with process_setup.draining_on(signals, drain, limits.drain_timeout):

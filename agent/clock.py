@@ -1,4 +1,4 @@
-"""Clocks that the machine's accidents do not upset."""
+"""Clocks that ignore a frozen process and a jump of the system's time."""
 
 import math
 import time
@@ -7,9 +7,9 @@ from collections.abc import Callable
 import trio
 
 _LONGEST_SLEEP = 0.25  # so that a longer gap between two readings cannot be a sleep
-_STANDSTILL = 1
+_LONGEST_GAP = 1
 _JUMP = 60
-_DOUBT = 10 * 60
+_GRACE = 10 * 60
 _WITH_SLEEP = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # on macOS, the latter counts sleep
 
 
@@ -31,7 +31,7 @@ class RunningClock(trio.abc.Clock):
 
     def current_time(self) -> float:
         reading = self._source()
-        if (gap := reading - self._last_reading) > _STANDSTILL:
+        if (gap := reading - self._last_reading) > _LONGEST_GAP:
             self._lost += gap - _LONGEST_SLEEP
         self._last_reading = reading
         return reading - self._lost
@@ -57,7 +57,7 @@ class SteadyClock:
         wall, elapsed = self._wall(), self._elapsed()
         if abs((offset := wall - elapsed) - self._new_offset) > _JUMP:
             self._new_offset, self._jumped_at = offset, elapsed
-        if abs(offset - self._offset) > _JUMP and elapsed < self._jumped_at + _DOUBT:
+        if abs(offset - self._offset) > _JUMP and elapsed < self._jumped_at + _GRACE:
             return elapsed + self._offset
         self._offset = self._new_offset = offset
         return wall

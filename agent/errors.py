@@ -1,4 +1,4 @@
-"""The failures that a person can mend."""
+"""The exceptions for expected failures, whose messages name the cause and the fix."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, asynccontextmanager, suppress
 import trio
 
 from agent.observability.log import log
-from agent.tasks import beside
+from agent.tasks import in_background
 
 
 def stop_signals() -> AbstractContextManager[AsyncIterator[int]]:
@@ -33,7 +33,7 @@ async def draining_on(
         scope.cancel()
 
     with trio.CancelScope() as scope:
-        async with beside(watch):
+        async with in_background(watch):
             yield
 
 

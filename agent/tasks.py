@@ -1,4 +1,4 @@
-"""Small companions to trio's nurseries and cancel scopes."""
+"""Helpers for trio: background tasks, a sleep that others can shorten, and batching."""
 
 import math
 import time
@@ -32,7 +32,7 @@ async def plain_nursery() -> AsyncIterator[trio.Nursery]:
 
 
 @asynccontextmanager
-async def beside(task: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
+async def in_background(task: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
     """Run `task` for no longer than the block. If it fails, the block ends with its error."""
     async with plain_nursery() as nursery:
         nursery.start_soon(task)
@@ -77,7 +77,7 @@ class Batches(Generic[T, R]):
     def __init__(self, work: Callable[[list[T]], Awaitable[list[R]]], most: int) -> None:
         self._work = work
         self._most = most
-        self._turn = trio.Lock()
+        self._lock = trio.Lock()
         self._open: _Batch[T, R] | None = None
 
     async def submit(self, item: T) -> R:
@@ -93,7 +93,7 @@ class Batches(Generic[T, R]):
         return batch.outcome[place]
 
     async def _run(self, batch: _Batch[T, R]) -> None:
-        async with self._turn:
+        async with self._lock:
             if self._open is batch:
                 self._open = None
             try:

@@ -36,10 +36,12 @@ def measure(plan: Plan) -> Iterator[Figure]:
                 for _ in range(plan.seconds + 1)
             ]
     for column, field in ("p50", "p50_ms"), ("p99", "p99_ms"):
-        before, beside = (
+        before, in_background = (
             statistics.median(getattr(load, field) for load in side[1:]) for side in zip(*turns, strict=True)
         )
-        yield Figure(f"A call beside those functions: {column}", beside, "ms", {"with no others": before})
+        yield Figure(
+            f"A call beside those functions: {column}", in_background, "ms", {"with no others": before}
+        )
 
 
 async def _median_tick(count: int) -> float:

@@ -25,13 +25,13 @@ from slimfaas_client._handlers import (
     Runner,
     SyncRequestHandler,
 )
-from slimfaas_client._link import open_link
 from slimfaas_client._options import Endpoint, Limits, retry_delay
 from slimfaas_client._results import Results
 from slimfaas_client._session import Session
 from slimfaas_client._signal import Signal
 from slimfaas_client._streams import SyncResponse
 from slimfaas_client._tasks import open_tasks
+from slimfaas_client._transport import open_transport
 
 __all__ = [
     "AsyncRequestHandler",
@@ -236,18 +236,18 @@ class SlimFaasClient:
     async def _connect(self, runner: Runner, payload: wire.Payload) -> Exception:
         """One connection from start to end. Returns why it ended."""
         deadline = anyio.current_time() + self._limits.connect_timeout
-        link = None
+        transport = None
         try:
             with anyio.CancelScope(deadline=deadline):
-                link = await open_link(self._endpoint)
+                transport = await open_transport(self._endpoint)
         except OSError as error:
             return error
-        if link is None:
+        if transport is None:
             return TimeoutError(f"no answer within connect_timeout ({self._limits.connect_timeout:g} s)")
         if self._closed:
-            await link.aclose()
+            await transport.aclose()
             return SlimFaasConnectionError("the client is closed")
-        self._session = Session(link, runner, self._limits, self._registered)
+        self._session = Session(transport, runner, self._limits, self._registered)
         return await self._session.run(self._endpoint, payload, deadline)
 
     def _registered(self) -> None:

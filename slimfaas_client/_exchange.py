@@ -6,9 +6,9 @@ from anyio.lowlevel import checkpoint
 
 from slimfaas_client import wire
 from slimfaas_client._errors import SlimFaasStreamError
-from slimfaas_client._link import Link
 from slimfaas_client._models import SyncRequest
 from slimfaas_client._streams import SyncBodyStream, SyncResponse, SyncResponseWriter
+from slimfaas_client._transport import Transport
 from slimfaas_client._websocket import WebSocket
 from slimfaas_client.spool import Spool
 from slimfaas_client.wire import MessageType
@@ -17,11 +17,13 @@ MAX_CHUNK = 64 * 1024 - 64  # with its header, under 64 KiB
 
 
 class Exchange:
-    def __init__(self, id: str, websocket: WebSocket, link: Link, body: Spool, grace: float) -> None:
+    def __init__(
+        self, id: str, websocket: WebSocket, transport: Transport, body: Spool, grace: float
+    ) -> None:
         self.id = id
         self.body = body
         self.aborted: str | None = None  # why nobody awaits the response any more
-        self._websocket, self._link, self._grace = websocket, link, grace
+        self._websocket, self._transport, self._grace = websocket, transport, grace
         self._started = self._wrote = self._ended = self._must_stop = False
         self._stop_after: Callable[[float], None] | None = None
 
@@ -42,8 +44,8 @@ class Exchange:
             self._start(200, {})
         data = memoryview(chunk).cast("B")
         for offset in range(0, len(data), MAX_CHUNK):
-            if self._link.congested:
-                await self._link.wait_for_room()
+            if self._transport.congested:
+                await self._transport.wait_for_room()
                 self._check()
             self._send(MessageType.SYNC_RESPONSE_CHUNK, data[offset : offset + MAX_CHUNK])
         # The first write may share a packet with the end. Later ones give way to the socket and to others.
@@ -80,12 +82,12 @@ class Exchange:
         if not self.body.ended:
             self.body.fail(reason)
 
-    def abort(self, reason: str, *, tell_server: bool = False) -> None:
+    def abort(self, reason: str, *, notify_server: bool = False) -> None:
         """Stop the handler. One that has completed its response may go on with other work."""
         if not self._ended and not self.aborted:
             self._must_stop = True
             self.on_abort(self._stop_after)
-            if not tell_server:
+            if not notify_server:
                 self.aborted = reason
         self.cancel(reason)
 

@@ -7,12 +7,12 @@ from contextlib import suppress
 import anyio
 
 from slimfaas_client import wire
+from slimfaas_client._dispatcher import Dispatcher
 from slimfaas_client._errors import SlimFaasConnectionError, SlimFaasRegistrationError, logger
 from slimfaas_client._handlers import Runner
-from slimfaas_client._inbox import Inbox
-from slimfaas_client._link import Link
 from slimfaas_client._options import Endpoint, Limits
 from slimfaas_client._signal import Signal
+from slimfaas_client._transport import Transport
 from slimfaas_client._websocket import Oversized, WebSocket
 from slimfaas_client.wire import MessageType, WireError
 
@@ -22,11 +22,18 @@ _LOOKS = 10
 
 
 class Session:
-    def __init__(self, link: Link, runner: Runner, limits: Limits, on_registered: Callable[[], None]) -> None:
+    def __init__(
+        self, transport: Transport, runner: Runner, limits: Limits, on_registered: Callable[[], None]
+    ) -> None:
         self.registration: wire.RegisterResponse | None = None
-        self._link, self._runner, self._limits, self._on_registered = link, runner, limits, on_registered
-        self._websocket = WebSocket(link.write, limits.max_message_size)
-        self._inbox = Inbox(self._websocket, link, runner, limits)
+        self._transport, self._runner, self._limits, self._on_registered = (
+            transport,
+            runner,
+            limits,
+            on_registered,
+        )
+        self._websocket = WebSocket(transport.write, limits.max_message_size)
+        self._dispatcher = Dispatcher(self._websocket, transport, runner, limits)
         self._scope = anyio.CancelScope()
         self._error: Exception | None = None
         self._draining = self._over = False
@@ -40,11 +47,11 @@ class Session:
             with self._scope:
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(self._guard, lambda: self._read(register_payload))
-                    for job in (self._link.keep_sending, self._ping, self._watch):
+                    for job in (self._transport.keep_sending, self._ping, self._watch):
                         tasks.start_soon(self._guard, job)
         finally:
             self._end()
-            await self._link.aclose()
+            await self._transport.aclose()
         limit = f"connect_timeout ({self._limits.connect_timeout:g} s)"
         return self._error or SlimFaasConnectionError(f"the server did not answer within {limit}")
 
@@ -53,13 +60,13 @@ class Session:
         if self.registration and wire.DRAIN in self.registration.extensions:
             self._draining = True
             self._websocket.send_text(wire.encode_message(MessageType.DRAIN))
-            while not self._inbox.closing:
+            while not self._dispatcher.closing:
                 await self._changed.wait()
-        self._inbox.closing = True
+        self._dispatcher.closing = True
 
     async def close(self) -> None:
-        """Send what is left and say goodbye. The server's answer shows that it has read all of it."""
-        self._inbox.closing = True
+        """Send what is left and then a Close. The server's answer shows that it has read all of it."""
+        self._dispatcher.closing = True
         self._runner.results.detach()
         self._websocket.close()
         with anyio.move_on_after(CLOSE_TIMEOUT):
@@ -69,7 +76,7 @@ class Session:
     def _end(self) -> None:
         if self._over:
             return
-        self._over = self._inbox.closing = True
+        self._over = self._dispatcher.closing = True
         self._runner.results.detach()
         for exchange in self._runner.exchanges.values():
             exchange.abort("the connection was lost")
@@ -93,13 +100,13 @@ class Session:
     async def _read(self, register_payload: wire.Payload) -> None:
         register: str | None = wire.encode_register(str(uuid.uuid4()), register_payload)
         while not self._over:
-            for message in self._websocket.receive(await self._link.receive()):
+            for message in self._websocket.receive(await self._transport.receive()):
                 if isinstance(message, str):
                     self._take_text(message)
                 elif isinstance(message, Oversized):
                     self._take_oversized(message)
-                elif exchange := self._inbox.take_frame(message):
-                    await self._inbox.make_room(exchange)
+                elif exchange := self._dispatcher.take_frame(message):
+                    await self._dispatcher.make_room(exchange)
             if register and self._websocket.is_open:
                 self._websocket.send_text(register)
                 register = None
@@ -108,11 +115,11 @@ class Session:
         try:
             message = wire.decode_message(text)
             if message.type in (MessageType.ASYNC_REQUEST, MessageType.PUBLISH_EVENT):
-                self._inbox.take_call(message)
+                self._dispatcher.take_call(message)
             elif message.type == MessageType.REGISTER_RESPONSE and self.registration is None:
                 self._take_registration(wire.read_register_response(message.payload))
             elif message.type == MessageType.DRAIN and self._draining:
-                self._inbox.closing = True
+                self._dispatcher.closing = True
                 self._changed.notify()
         except WireError as error:
             logger.warning("Dropped a message: %s", error)
@@ -121,12 +128,12 @@ class Session:
         # Closing instead would have the server send the same message again after each reconnection.
         reason = f"its {oversized.size} bytes exceed max_message_size ({self._limits.max_message_size})"
         if isinstance(oversized.opening, bytes):
-            self._inbox.lose_frame(oversized.opening, reason)
+            self._dispatcher.lose_frame(oversized.opening, reason)
             return
         message = wire.Message(-1, "", {})
         with suppress(WireError):
             message = wire.peek_message(oversized.opening)
-        self._inbox.refuse(message, 413, reason)
+        self._dispatcher.refuse(message, 413, reason)
 
     def _take_registration(self, response: wire.RegisterResponse) -> None:
         if response.error is not None:
@@ -154,7 +161,7 @@ class Session:
         allowed = self._ping_interval + self._limits.ping_timeout
         silent_looks = 0
         while silent_looks < _LOOKS:
-            seen = self._link.progress
+            seen = self._transport.progress
             await anyio.sleep(allowed / _LOOKS)
-            silent_looks = silent_looks + 1 if self._link.progress == seen else 0
+            silent_looks = silent_looks + 1 if self._transport.progress == seen else 0
         raise SlimFaasConnectionError(f"the server has been silent for {allowed:g} s, despite a ping")

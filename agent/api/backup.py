@@ -1,4 +1,4 @@
-"""/v2/backup."""
+"""/v2/backup: the data folder as one file, while the agent serves."""
 
 from collections.abc import Iterator
 

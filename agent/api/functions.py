@@ -1,4 +1,4 @@
-"""Functions as the `slimfn` command sees them: whole, by name, and with their replicas."""
+"""/v2/functions: deploying functions, and showing them by name with their replicas."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -130,7 +130,7 @@ class FunctionApi:
         return [self._view(function, decisions.get(function), request) for function in functions]
 
     def _view(self, function: Function, decision: Decision | None, request: ApiRequest) -> FunctionView:
-        spec, fleet, base_url = function.spec, self._registry.fleet_of(function), request.base_url
+        spec, provisioner, base_url = function.spec, self._registry.provisioner_of(function), request.base_url
         served = self._catalog.is_served(spec.fn.id)
         stored: Literal["discovered", "deployed"] = "discovered" if spec.workload else "deployed"
         return FunctionView(
@@ -144,15 +144,15 @@ class FunctionApi:
             url=f"{base_url}/function/{quote(self._registry.name_of(function), safe='$&+=:@')}",
             invoke_url=f"{base_url}/invoke/{spec.fn.id}",
             triggers={trigger.name: trigger.address(base_url, spec.app) for trigger in spec.triggers},
-            memory=spec.fn.memory if fleet else None,
+            memory=spec.fn.memory if provisioner else None,
             timeout=spec.clocks().run,
-            min_replicas=spec.bounds.minimum if fleet else None,
-            max_replicas=spec.bounds.maximum if fleet else None,
+            min_replicas=spec.bounds.minimum if provisioner else None,
+            max_replicas=spec.bounds.maximum if provisioner else None,
             config=request.config(spec.app.config | spec.fn.config),
             annotations=spec.app.annotations | spec.fn.annotations,
             replicas=[ReplicaView(m.replica.name, m.active, m.served) for m in function.pool.members],
-            starting_replicas=fleet.starting if fleet else 0,
+            starting_replicas=provisioner.starting if provisioner else 0,
             waiting_calls=function.pool.statistics().waiting,
-            last_start_failure=fleet.failure if fleet else None,
+            last_start_failure=provisioner.failure if provisioner else None,
             scaling=decision,
         )

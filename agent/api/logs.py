@@ -10,7 +10,7 @@ from agent.api.endpoints import ApiRequest, Endpoint
 from agent.api.functions import named_function
 from agent.catalog.registry import Registry
 from agent.http.messages import Response
-from agent.observability.log_buffer import Line, Logbook
+from agent.observability.log_buffer import Line, LogBuffer
 
 _MEDIA_TYPE = "application/x-ndjson"
 _LINES_AT_A_TIME = 100
@@ -22,11 +22,11 @@ _QUERY = {
 }
 
 
-def log_endpoints(logbook: Logbook, registry: Registry) -> Iterator[Endpoint]:
+def log_endpoints(log_buffer: LogBuffer, registry: Registry) -> Iterator[Endpoint]:
     async def read(request: ApiRequest) -> Response:
         name = request.query.get("function")
         stream = _Lines(
-            logbook,
+            log_buffer,
             function=named_function(registry, name).spec.label if name else None,
             call_id=request.query.get("call_id"),
             tail=request.count("tail", default=10**8, most=10**8),
@@ -41,19 +41,19 @@ class _Lines:
     length: int | None = None
 
     def __init__(
-        self, logbook: Logbook, function: str | None, call_id: str | None, tail: int, follow: bool
+        self, log_buffer: LogBuffer, function: str | None, call_id: str | None, tail: int, follow: bool
     ) -> None:
-        self._logbook = logbook
+        self._log_buffer = log_buffer
         self._filters = function, call_id
         self._follow = follow
-        lines, self._position = logbook.read(0, *self._filters)
+        lines, self._position = log_buffer.read(0, *self._filters)
         self._unsent: deque[Line] = deque(lines, maxlen=tail)
 
     async def read(self) -> bytes:
-        while not self._unsent and self._follow and not self._logbook.ended:
-            await self._logbook.wait_for_lines(self._position)
+        while not self._unsent and self._follow and not self._log_buffer.ended:
+            await self._log_buffer.wait_for_lines(self._position)
             await trio.sleep(0.02)  # lines come in bursts
-            lines, self._position = self._logbook.read(self._position, *self._filters)
+            lines, self._position = self._log_buffer.read(self._position, *self._filters)
             self._unsent = deque(lines)
         batch = [self._unsent.popleft() for _ in range(min(len(self._unsent), _LINES_AT_A_TIME))]
         return b"".join(msgspec.json.encode(_encodable(line)) + b"\n" for line in batch)

@@ -101,7 +101,7 @@ class QueueApi:
         function_ids = await self._function_ids(request)
         if "function" in request.query:
             self._require_offered(function_ids[0], request.query["function"])
-        return Count(await self._queue.revive(list(filter(self._registry.by_id, function_ids))))
+        return Count(await self._queue.requeue(list(filter(self._registry.by_id, function_ids))))
 
     async def _retry_one(self, request: ApiRequest) -> Count:
         record = await self._record(request)
@@ -110,7 +110,7 @@ class QueueApi:
                 f"only a dead letter can be retried, and that call is {self._queue.state_of(record)}"
             )
         self._require_offered(record.function_id, record.function)
-        return Count(await self._queue.revive([record.function_id], record.id))
+        return Count(await self._queue.requeue([record.function_id], record.id))
 
     async def _purge(self, request: ApiRequest) -> Count:
         return Count(await self._queue.purge(await self._function_ids(request), _at_rest(_state(request))))

@@ -1,4 +1,4 @@
-"""One function's calls, from the client's handlers to the ordinary pool and back."""
+"""Running the calls that a remote gateway sends for one function on its local replicas."""
 
 import re
 from contextlib import suppress
@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import trio
 
-from agent.dispatch.call import Attempt, Call, Unavailable
+from agent.dispatch.call import Call, TryInfo, Unavailable
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.http.messages import (
@@ -29,7 +29,7 @@ from agent.http.spool import Spool
 from agent.ids import new_id
 from agent.observability.log import about, log
 from agent.queue.events import broadcast
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import CALL_ID, CALLER, SCHEME, end_to_end, find
 from slimfaas_client import AsyncRequest, PublishEvent, SlimFaasClient, SlimFaasStreamError, SyncRequest, wire
 
@@ -91,7 +91,7 @@ class Relay:
         try:
             call = self._call(request, request.body or b"")
             call.id = request.element_id if _ID.fullmatch(request.element_id) else call.id
-            call.attempt = Attempt(request.try_number, request.is_last_try)
+            call.try_info = TryInfo(request.try_number, request.is_last_try)
             await self._function.call(call, outcome, clocks, share)
             if outcome.status != 202:
                 return outcome.status
@@ -175,7 +175,7 @@ class _Caller:
             self.responded = True
             if isinstance(response.body, bytes):
                 return await self._writer.write(response.body)
-            async with beside(lambda: watch_caller(self.gone)):
+            async with in_background(lambda: watch_caller(self.gone)):
                 async for piece in pieces_of(response.body):
                     await self._writer.write(piece)
         except SlimFaasStreamError as error:

@@ -16,7 +16,7 @@ from agent.functions.model import MAX_TIMEOUT
 from agent.functions.registration import announced_configuration
 from agent.functions.spec import FunctionSpec
 from agent.http.exchange import Exchange
-from agent.http.internal_listeners import open_side_doors
+from agent.http.internal_listeners import open_internal_listeners
 from agent.http.messages import HttpError, Response, discard
 from agent.http.router import Router, require, segments
 from agent.observability.log import about, announce, log
@@ -49,8 +49,8 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
     async with AsyncExitStack() as stack:
         stack.enter_context(_client_logs())
         data = stack.enter_context(_own_folder(settings.data_dir))
-        doors = await stack.enter_async_context(open_side_doors(settings.replica_port))
-        replicas = await stack.enter_async_context(open_local_replicas(settings, data, doors))
+        internal_listeners = await stack.enter_async_context(open_internal_listeners(settings.replica_port))
+        replicas = await stack.enter_async_context(open_local_replicas(settings, data, internal_listeners))
         signals = stack.enter_context(process_setup.stop_signals())
         services = await stack.enter_async_context(plain_nursery())
 
@@ -59,7 +59,7 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
         start_scaling(services, registry, lambda _: Counter(), settings.scrape_interval, runtime.namespace)
         registry.offer(specs)
         relays = [Relay(function, client) for function, client in zip(registry, clients, strict=True)]
-        services.start_soon(doors.serve, _callback_routes(relays), settings.limits)
+        services.start_soon(internal_listeners.serve, _callback_routes(relays), settings.limits)
 
         def drain() -> None:
             for client in clients:
@@ -153,7 +153,7 @@ def _own_folder(data_dir: Path) -> Iterator[DataFolder]:
 
 @contextmanager
 def _client_logs() -> Iterator[None]:
-    """Make the client's logger a child of ours, so that its news of the connection is printed."""
+    """Make the client's logger a child of ours, so that its lines about the connection are printed."""
     theirs = logging.getLogger("slimfaas_client")
     parent, theirs.parent = theirs.parent, log
     try:

@@ -1,4 +1,4 @@
-"""Our FDK as installed here, to lend to a virtualenv or an image without using the network."""
+"""Our FDK as installed here, to copy into a virtualenv or an image without using the network."""
 
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec

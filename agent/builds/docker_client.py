@@ -1,4 +1,4 @@
-"""Reaching the engine, and its failures in plain words. This blocks.
+"""Connecting to the Docker engine, and translating its errors. This blocks.
 
 The SDK takes a tenth of a second to import, so it is imported only when an engine is needed.
 """

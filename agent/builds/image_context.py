@@ -56,7 +56,7 @@ def write_context(file: IO[bytes], spec: FunctionSpec, base: str | None, max_fil
             _add_text(tar, "requirements.txt", requirements.text if requirements else "")
             for package, root in bundled_fdk.PACKAGES.items():
                 for path in sorted(root.rglob("*.py")):
-                    _add(tar, path.resolve(), f"kit/{package}/{path.relative_to(root)}")
+                    _add(tar, path.resolve(), f"bundled/{package}/{path.relative_to(root)}")
     file.seek(0)
     digest = hashlib.sha256()
     while block := file.read(1 << 20):
@@ -77,7 +77,7 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
             yield _run(
                 "python3", "-m", "pip", "install", "--no-cache-dir", "--target=/slimfn", bundled_fdk.SPEEDUPS
             )
-        yield "COPY kit /slimfn"
+        yield "COPY bundled /slimfn"
     # Copied as late as it can be, so that editing the code does not install everything again.
     source_first = not requirements or bool(requirements.local_paths)
     if source_first:

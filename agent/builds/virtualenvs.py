@@ -13,7 +13,7 @@ from agent.builds import bundled_fdk
 from agent.builds.requirements import Requirements
 from agent.observability.log import about, log
 
-KIT_FOLDER = "slimfn-kit"
+FDK_FOLDER = "slimfn-kit"
 
 
 # Takes what the step is called, its command, its folder and the function's name. It raises if the step fails.
@@ -28,7 +28,7 @@ class Virtualenvs:
         self._installs = trio.Semaphore(2)
 
     async def get(self, requirements: Requirements, function: str) -> Path:
-        """A virtualenv that meets `requirements`, with links to our FDK in its `KIT_FOLDER`."""
+        """A virtualenv that meets `requirements`, with links to our FDK in its `FDK_FOLDER`."""
         digest = await trio.to_thread.run_sync(requirements.digest)
         key = digest, sys.executable, sys.version, bundled_fdk.packages_for_this_python()
         venv = self._root / hashlib.sha256(repr(key).encode()).hexdigest()[:16]
@@ -53,7 +53,7 @@ class Virtualenvs:
 
 def _lay_out(venv: Path, requirements: Requirements) -> None:
     shutil.rmtree(venv, ignore_errors=True)  # what an interrupted attempt left
-    (venv / KIT_FOLDER).mkdir(parents=True)
+    (venv / FDK_FOLDER).mkdir(parents=True)
     for name, folder in bundled_fdk.packages_for_this_python().items():
-        (venv / KIT_FOLDER / name).symlink_to(folder)
+        (venv / FDK_FOLDER / name).symlink_to(folder)
     (venv / "requirements.txt").write_text(requirements.text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The catalog at work: it checks a change, stores it, and offers the functions that it affects.
+"""Changing what is deployed: check the change, store it, and update the functions that it affects.
 
 Functions from a PATH are listed beside the deployed ones, and hide any of the same name while they
 are served. Their files are the only way to change them.
@@ -92,7 +92,7 @@ class Catalog:
 
     async def _load(self) -> list[Record]:
         rows = await self._database.transact(tables.load)
-        self._note_damage(rows.damaged)
+        self._log_damage(rows.damaged)
         return rows.records
 
     async def _catch_up(self) -> None:
@@ -101,7 +101,7 @@ class Catalog:
     async def _save(self, change: Change) -> None:
         await self._database.transact(lambda transaction: tables.save(transaction, change, self._damaged))
 
-    def _note_damage(self, damaged: dict[str, Damage]) -> None:
+    def _log_damage(self, damaged: dict[str, Damage]) -> None:
         for row_id in damaged.keys() - self._damaged.keys():
             log.error("%s. It is set aside, and the rest is served.", damaged[row_id])
         self._damaged |= damaged

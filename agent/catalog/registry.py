@@ -6,7 +6,7 @@ import trio
 
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Pool
-from agent.dispatch.provisioner import Supply
+from agent.dispatch.provisioner import Provisioner
 from agent.functions.spec import FunctionSpec
 from agent.functions.trigger_paths import Match, Routes
 from agent.observability.log import about, log
@@ -18,13 +18,15 @@ Follower = Callable[[Sequence[Function], Sequence[Function]], None]
 
 
 class Registry:
-    def __init__(self, nursery: trio.Nursery, supply: Callable[[Function], Supply], max_waiting: int) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, provisioner_for: Callable[[Function], Provisioner], max_waiting: int
+    ) -> None:
         self._nursery = nursery
-        self._supply = supply
+        self._provisioner_for = provisioner_for
         self._max_waiting = max_waiting
         self._functions: dict[str, Function] = {}
         self._hidden: dict[str, FunctionSpec] = {}  # offered, while workers have their names
-        self._fleets: dict[str, Supply] = {}
+        self._provisioners: dict[str, Provisioner] = {}
         self._claims: dict[str, list[Function]] = {}  # to each plain or qualified name, the first first
         self._names: dict[str, Function] = {}
         self._routes: dict[str, Routes[Function]] = {}
@@ -52,7 +54,7 @@ class Registry:
     def by_event(self, event: str) -> list[Function]:
         return list(self._subscribers.get(event, ()))
 
-    def namesakes(self, plain_name: str) -> list[Function]:
+    def with_plain_name(self, plain_name: str) -> list[Function]:
         return [each for each in self._claims.get(plain_name, ()) if each.spec.fn.name == plain_name]
 
     def name_of(self, function: Function) -> str:
@@ -60,16 +62,16 @@ class Registry:
         spec = function.spec
         return spec.fn.name if self._names.get(spec.fn.name) is function else spec.qualified_name
 
-    def fleet_of(self, function: Function) -> Supply | None:
+    def provisioner_of(self, function: Function) -> Provisioner | None:
         """A virtual function has none."""
-        return self._fleets.get(function.spec.fn.id)
+        return self._provisioners.get(function.spec.fn.id)
 
     def has_workers(self, name: str) -> bool:
         return name in self._names and self._names[name].spec.virtual
 
     def add_virtual(self, spec: FunctionSpec) -> Function:
         self._add(function := Function(spec, Pool(self._max_waiting, round_robin=True)))
-        self._tell_followers()
+        self._notify_followers()
         return function
 
     def remove_virtual(self, function: Function) -> None:
@@ -82,24 +84,24 @@ class Registry:
         """A plain name stays with its holder, and else goes to the first with it."""
         for fn_id in withdrawn:
             self._hidden.pop(fn_id, None)
-            if fleet := self._fleets.pop(fn_id, None):
+            if provisioner := self._provisioners.pop(fn_id, None):
                 self._remove(self._functions[fn_id])
-                fleet.close()
+                provisioner.close()
         for spec in specs:
             if (function := self._functions.get(spec.fn.id)) is None:
                 self._add(function := Function(spec, Pool(self._max_waiting)))
-                fleet = self._fleets[spec.fn.id] = self._supply(function)
-                self._nursery.start_soon(fleet.run)
+                provisioner = self._provisioners[spec.fn.id] = self._provisioner_for(function)
+                self._nursery.start_soon(provisioner.run)
             elif function.spec.virtual:  # a deploy would have been refused, but a new folder cannot be
                 self._hidden[spec.fn.id] = spec
                 log.warning("is not offered while workers have its name", extra=about(spec.label))
             elif spec != (old := function.spec):
-                self._fleets[spec.fn.id].update(spec)
+                self._provisioners[spec.fn.id].update(spec)
                 self._index(function, old, spec)
                 self._changed[function] = None
-        self._tell_followers()
+        self._notify_followers()
 
-    def _tell_followers(self) -> None:
+    def _notify_followers(self) -> None:
         changed = [each for each in self._changed if self._functions.get(each.spec.fn.id) is each]
         removed, self._changed, self._removed = self._removed, {}, []
         for follow in self.followers:
@@ -110,7 +112,7 @@ class Registry:
         self._functions[spec.fn.id], self._changed[function] = function, None
         for name in spec.fn.name, spec.qualified_name:
             self._claims.setdefault(name, []).append(function)
-            self._award(name)
+            self._assign_name(name)
         self._index(function, None, spec)
 
     def _remove(self, function: Function) -> None:
@@ -118,10 +120,10 @@ class Registry:
         self._removed.append(self._functions.pop(spec.fn.id))
         for name in spec.fn.name, spec.qualified_name:
             self._claims[name].remove(function)
-            self._award(name)
+            self._assign_name(name)
         self._index(function, spec, None)
 
-    def _award(self, name: str) -> None:
+    def _assign_name(self, name: str) -> None:
         def rank(function: Function) -> int:
             return 1 if function.spec.qualified_name == name else 0 if function.spec.virtual else 2
 

@@ -15,21 +15,21 @@ from slimfaas_client.wire import Registration
 
 
 @dataclass
-class _Crew:
+class _WorkerGroup:
     registration: Registration
     function: Function
     size: int = 0
     own: int = 0  # of those, the ones that are connected to this agent
 
 
-class Roster:
+class WorkerRegistry:
     def __init__(self, registry: Registry, deploying: trio.Lock) -> None:
         # For where there are other agents: asking them for a name, and telling them of our workers.
         self.reserve: Callable[[Registration], Awaitable[None]] | None = None
         self.on_change: Callable[[], None] = lambda: None
         self._registry = registry
         self._deploying = deploying
-        self._crews: dict[str, _Crew] = {}
+        self._groups: dict[str, _WorkerGroup] = {}
         self._reserving: Registration | None = None
 
     def own(self) -> Iterator[tuple[Registration, list[Member]]]:
@@ -37,46 +37,46 @@ class Roster:
         if self._reserving:
             yield self._reserving, []
         yield from (
-            (crew.registration, crew.function.pool.members) for crew in self._crews.values() if crew.own
+            (group.registration, group.function.pool.members) for group in self._groups.values() if group.own
         )
 
     async def join(self, given: Registration) -> Function:
         """Raises `UserError` to refuse. Whoever joined must `leave`."""
         name = virtual_spec(given).fn.name
         async with self._deploying:  # a deploy that is under way may be taking the name
-            if self.reserve and name not in self._crews and not self._registry.by_name(name):
+            if self.reserve and name not in self._groups and not self._registry.by_name(name):
                 self._reserving = given
                 try:
                     await self.reserve(given)
                 finally:
                     self._reserving = None
             function = self.adopt(given)
-            self._crews[name].own += 1
+            self._groups[name].own += 1
         self.on_change()
         return function
 
     def adopt(self, given: Registration) -> Function:
         """As `join`, for a worker that another agent has admitted."""
-        if crew := self._crews.get(name := given.function_name):
-            require_same(crew.registration, given)
+        if group := self._groups.get(name := given.function_name):
+            require_same(group.registration, given)
         else:
             spec = virtual_spec(given)
             if self._registry.by_name(name) or self._registry.by_name(spec.qualified_name):
                 raise name_is_taken(name)
             if problem := ignored_configuration(given):
                 log.warning("%s", problem, extra=about(spec.label))
-            crew = self._crews[name] = _Crew(given, self._registry.add_virtual(spec))
-        crew.size += 1
-        return crew.function
+            group = self._groups[name] = _WorkerGroup(given, self._registry.add_virtual(spec))
+        group.size += 1
+        return group.function
 
     def leave(self, function: Function, *, own: bool = True) -> None:
-        crew = self._crews[function.spec.fn.name]
-        crew.size -= 1
+        group = self._groups[function.spec.fn.name]
+        group.size -= 1
         if own:
-            crew.own -= 1
+            group.own -= 1
             self.on_change()
-        if not crew.size:
-            del self._crews[function.spec.fn.name]
+        if not group.size:
+            del self._groups[function.spec.fn.name]
             self._registry.remove_virtual(function)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.cli.options import base_image_option, option, with_agent
-from agent.cli.output import say, say_aside, warn
+from agent.cli.output import say, say_on_stderr, warn
 from agent.errors import UserError
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def deploy(
         packaging.run_build_steps(source)
         if info["runtime"] == "process" and not registry and not has_dockerfile(source):
             with packaging.archived(source) as archive:
-                say_aside(f"uploading {spec.fn.name} ({archive.length:,} bytes)")
+                say_on_stderr(f"uploading {spec.fn.name} ({archive.length:,} bytes)")
                 deployment.image = agent.ask("POST", "/v2/sources", archive)["image"]
             continue
         if not registry and not agent.is_local:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from agent.cli.options import app_option, function_names, json_option, option, qualified, with_agent
-from agent.cli.output import counted, print_details, print_json, print_table, say, say_aside
+from agent.cli.output import counted, print_details, print_json, print_table, say, say_on_stderr
 from agent.errors import UserError, suggestion
 from agent.scaling.explanation import explain
 
@@ -38,7 +38,7 @@ def list_functions(agent: "AgentClient", app: str | None, as_json: bool) -> None
         ]
         print_table([("NAME", "APP", "ORIGIN", "RUNS AS", "REPLICAS", "URL"), *rows])
     else:
-        say_aside("No functions yet. Try: slimfn init hello && slimfn deploy hello")
+        say_on_stderr("No functions yet. Try: slimfn init hello && slimfn deploy hello")
 
 
 @click.command()
@@ -97,9 +97,9 @@ def logs(
         for line in map(json.loads, response):
             say(json.dumps(line) if as_json else _log_line(line))
     if follow:
-        say_aside("The agent has stopped.")
+        say_on_stderr("The agent has stopped.")
     elif line is None and not as_json:
-        say_aside("No lines. The agent keeps only the latest, and none from before it started.")
+        say_on_stderr("No lines. The agent keeps only the latest, and none from before it started.")
 
 
 @click.command()

@@ -17,7 +17,7 @@ def _label(context: click.Context, parameter: click.Parameter, name: str | None)
     return name
 
 
-cluster_options = together(
+kubernetes_options = together(
     option("--namespace", callback=_label, show_default="that of the credentials", help="On Kubernetes."),
     option(
         "--sidecar-image", metavar="IMAGE", help="The agent's own image, to run beside Fn images in pods."

@@ -1,4 +1,4 @@
-"""How a long-running command tells of its work: its log, and its spans."""
+"""Setting up logging and tracing for a long-running command."""
 
 import sys
 from collections.abc import Iterator

@@ -14,12 +14,12 @@ def say(line: str, *, aside: bool = False) -> None:
     click.echo(printable(line), err=aside)
 
 
-def say_aside(line: str) -> None:
+def say_on_stderr(line: str) -> None:
     say(line, aside=True)
 
 
 def warn(line: str) -> None:
-    say_aside(f"warning: {line}")
+    say_on_stderr(f"warning: {line}")
 
 
 def print_json(value: object) -> None:

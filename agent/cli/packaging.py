@@ -17,7 +17,7 @@ from agent.builds.images import Images, slug
 from agent.builds.requirements import read_requirements
 from agent.builds.source_files import normalized, source_files
 from agent.cli.client import Payload
-from agent.cli.output import say_aside, warn
+from agent.cli.output import say_on_stderr, warn
 from agent.errors import UserError
 from agent.functions.discovery import discover
 from agent.functions.model import DEFAULT_APP, Source
@@ -38,14 +38,14 @@ def image_name(app: str, name: str, version: str, registry: str | None) -> str:
 
 def run_build_steps(source: Source) -> None:
     for step in source.build_steps:
-        say_aside(f"running {step}")
+        say_on_stderr(f"running {step}")
         if code := subprocess.run(step, shell=True, cwd=source.folder, stdout=sys.stderr).returncode:
             raise UserError(f"the `build` step {step!r} in {source.folder} exited with code {code}")
 
 
 def build_image(spec: FunctionSpec, tag: str, base_image: str | None, *, push: bool) -> None:
     with connect() as api:
-        images = Images(api, say_aside)
+        images = Images(api, say_on_stderr)
         images.build(spec, tag, base_image, Limits.max_config_file)
         if push:
             images.push(tag)

@@ -6,7 +6,7 @@ from urllib.parse import quote
 import click
 
 from agent.cli.options import function_names, json_option, option, with_agent
-from agent.cli.output import counted, print_details, print_json, print_table, say, say_aside
+from agent.cli.output import counted, print_details, print_json, print_table, say, say_on_stderr
 
 if TYPE_CHECKING:
     from agent.cli.client import AgentClient
@@ -58,7 +58,7 @@ def status(agent: "AgentClient", as_json: bool) -> None:
         ]
         print_table([("FUNCTION", *map(str.upper, STATES)), *rows])
     else:
-        say_aside(f"No calls are on record. Try: curl -i -d hello {agent.url}/async-function/NAME")
+        say_on_stderr(f"No calls are on record. Try: curl -i -d hello {agent.url}/async-function/NAME")
 
 
 @queue.command("list")
@@ -89,7 +89,7 @@ def list_calls(agent: "AgentClient", function: str | None, state: str, limit: in
         ]
         print_table([("ID", "FUNCTION", "ACCEPTED", "TRIES", "PROBLEM"), *rows])
     else:
-        say_aside("No dead letters." if state == "dead" else f"No calls are in the state {state}.")
+        say_on_stderr("No dead letters." if state == "dead" else f"No calls are in the state {state}.")
 
 
 @queue.command()

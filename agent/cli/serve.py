@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from agent.cli.kubernetes import cluster_options
+from agent.cli.kubernetes import kubernetes_options
 from agent.cli.options import (
     F,
     data_dir_option,
@@ -116,7 +116,7 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 )
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @serving_options
-@cluster_options
+@kubernetes_options
 @limit_options
 def serve(log_level: str, log_format: str, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.

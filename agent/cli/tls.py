@@ -29,19 +29,19 @@ class SharedSocket(ssl.SSLSocket):
     def share(self, patience: float | None) -> None:
         """Call this after the handshake, in place of `settimeout`."""
         self._patience = patience
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
         self.setblocking(False)
 
     def read(self, len: int = 1024, buffer: Any = None) -> Any:
-        return self._in_turn(partial(super().read, len, buffer))
+        return self._locked(partial(super().read, len, buffer))
 
     def send(self, data: Any, flags: int = 0) -> int:
-        return self._in_turn(partial(super().send, data, flags))
+        return self._locked(partial(super().send, data, flags))
 
-    def _in_turn(self, operation: Callable[[], T]) -> T:
+    def _locked(self, operation: Callable[[], T]) -> T:
         while True:
             try:
-                with self._turn:
+                with self._lock:
                     return operation()
             except ssl.SSLWantReadError:
                 event = selectors.EVENT_READ

@@ -7,7 +7,7 @@ from urllib.parse import quote
 import click
 
 from agent.cli.options import json_option, option, with_agent
-from agent.cli.output import counted, print_json, print_table, say, say_aside, warn
+from agent.cli.output import counted, print_json, print_table, say, say_on_stderr, warn
 from agent.errors import UserError
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def list_tokens(agent: "AgentClient", as_json: bool) -> None:
         ]
         print_table([("NAME", "SCOPES", "CREATED", "EXPIRES"), *rows])
     else:
-        say_aside("No tokens have been made. Try: slimfn token create NAME --scope read")
+        say_on_stderr("No tokens have been made. Try: slimfn token create NAME --scope read")
 
 
 @token.command()

@@ -12,8 +12,8 @@ from agent import __version__
 from agent.api.endpoints import ApiRequest, Endpoint
 from agent.api.functions import named_function
 from agent.catalog.registry import Registry
-from agent.dashboard.stats import Census, Levels, Reading, total
-from agent.dispatch.history import Book, Journal
+from agent.dashboard.stats import FunctionStats, Levels, Reading, total
+from agent.dispatch.history import AllCalls, RecentCalls
 from agent.dispatch.timeline import SLOTS, STEP, slot_at
 from agent.functions.spec import FunctionSpec
 from agent.queue.service import Queue
@@ -32,7 +32,7 @@ _URGENCY = {
 }  # rows must not jump with each call
 
 
-class Subject(Struct):
+class FunctionFilter(Struct):
     function: str | None = None  # or else all of them
 
 
@@ -51,15 +51,15 @@ class FunctionViews:
         registry: Registry,
         scaler: Scaler,
         queue: Queue,
-        journal: Journal,
+        all_calls: AllCalls,
         uses_containers: Callable[[FunctionSpec], bool],
     ) -> None:
         self._registry = registry
         self._scaler = scaler
         self._queue = queue
-        self._journal = journal
+        self._all_calls = all_calls
         self._uses_containers = uses_containers
-        self._census = Census(registry, scaler, queue.counts, journal)
+        self._stats = FunctionStats(registry, scaler, queue.counts, all_calls)
 
     def endpoints(self) -> Iterator[Endpoint]:
         yield Endpoint("POST", "/summary", "Totals over all functions", self._summary, needs="read")
@@ -70,17 +70,17 @@ class FunctionViews:
         yield Endpoint("POST", "/plots", "The last ten minutes, in columns", self._plots, needs="read")
 
     async def _summary(self, request: ApiRequest) -> object:
-        readings = await self._census.readings()
+        readings = await self._stats.readings()
         return {
             "version": __version__,
             "functions": len(readings),
             "conditions": Counter(reading.condition for reading in readings),
             "levels": total(readings),
-            "dead": self._census.dead_letters(self._queue.function_ids()),
+            "dead": self._stats.dead_letters(self._queue.function_ids()),
         }
 
     async def _list(self, request: ApiRequest) -> object:
-        search, readings = await request.json(_Search), await self._census.readings()
+        search, readings = await request.json(_Search), await self._stats.readings()
         text = search.text.strip().casefold()
         found = [r for r in readings if text in r.function.spec.label.casefold() or text == r.condition]
         found.sort(key=lambda reading: (_URGENCY[reading.condition], reading.function.spec.label))
@@ -91,9 +91,9 @@ class FunctionViews:
 
     async def _one(self, request: ApiRequest) -> object:
         function = named_function(self._registry, (await request.json(_Named)).function)
-        spec, fleet = function.spec, self._registry.fleet_of(function)
+        spec, provisioner = function.spec, self._registry.provisioner_of(function)
         decision = self._scaler.explain([function]).get(function)
-        return self._row(self._census.read(function)) | {
+        return self._row(self._stats.read(function)) | {
             "url": f"{request.base_url}/function/{quote(self._registry.name_of(function))}",
             "triggers": [trigger.address(request.base_url, spec.app) for trigger in spec.triggers],
             "events": [each.event for each in spec.slimfaas.subscribe_events],
@@ -101,8 +101,8 @@ class FunctionViews:
             "timeout": spec.clocks().run,
             "minimum": spec.bounds.minimum,
             "maximum": spec.bounds.maximum,
-            "failure": fleet.failure if fleet else None,
-            "hindrance": function.pool.hindrance,
+            "failure": provisioner.failure if provisioner else None,
+            "wait_reason": function.pool.wait_reason,
             "why": list(explain(msgspec.to_builtins(decision))) if decision else [],
             "replicas": [
                 {"name": member.replica.name, "running": member.active, "served": member.served}
@@ -111,13 +111,13 @@ class FunctionViews:
         }
 
     async def _plots(self, request: ApiRequest) -> object:
-        name = (await request.json(Subject)).function
+        name = (await request.json(FunctionFilter)).function
         function = named_function(self._registry, name) if name else None
-        book: Book = function.history if function else self._journal
-        await self._census.readings()
+        recent: RecentCalls = function.history if function else self._all_calls
+        await self._stats.readings()
         last = slot_at(time.time())
-        numbers, track = range(last - SLOTS + 1, last + 1), self._census.track(function)
-        by_number = {slot.number: slot for slot in book.timeline.since(numbers[0])}
+        numbers, track = range(last - SLOTS + 1, last + 1), self._stats.track(function)
+        by_number = {slot.number: slot for slot in recent.timeline.since(numbers[0])}
         # A new agent's first calls fill the plot, and are not squeezed into its corner.
         numbers = range(max(numbers[0], min([last - 2 * _MINUTE, *by_number, *track]) - 1), last + 1)
         slots, levels = [by_number.get(n) for n in numbers], [track.get(n) for n in numbers]
@@ -140,7 +140,7 @@ class FunctionViews:
             "private": spec.slimfaas.private,
             "condition": reading.condition,
             "levels": reading.levels,
-            "dead": self._census.dead_letters([spec.fn.id]),
+            "dead": self._stats.dead_letters([spec.fn.id]),
             "calls": [slots[n].calls if n in slots else 0 for n in range(first, first + _MINUTE)],
             "errors": sum(slot.errors for slot in slots.values()),
             "p95": slots[max(slots)].p95 if slots else None,

@@ -23,7 +23,7 @@ from agent.functions.visibility import is_private
 from agent.gateway.access import Access
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError, Response, without
-from agent.queue.enqueue import Terms
+from agent.queue.enqueue import EnqueueOptions
 from agent.queue.service import Queue
 from fdk import wire
 
@@ -50,7 +50,7 @@ class _Outcome(Struct):
     seconds: float = 0
 
 
-class Calling:
+class InvokeEndpoints:
     def __init__(self, registry: Registry, access: Access, queue: Queue) -> None:
         self._registry = registry
         self._access = access
@@ -77,7 +77,10 @@ class Calling:
         began, reader = trio.current_time(), _Reader(request.exchange, _Outcome(call.id))
         outcome = reader.outcome
         if form.queued:
-            outcome.id, outcome.status = (await self._queue.accept(spec, call, Terms(private, None))).id, 202
+            outcome.id, outcome.status = (
+                (await self._queue.accept(spec, call, EnqueueOptions(private, None))).id,
+                202,
+            )
             function.history.queued(spec, call, outcome.id)
         else:
             try:

@@ -1,4 +1,4 @@
-"""The page and its files.
+"""Serving the dashboard's HTML page and its static files.
 
 Functions answer on this origin, so one of them can put a script here. The page is therefore served
 in a sandbox: the browser gives it an origin of its own, which no other window or worker can reach into.

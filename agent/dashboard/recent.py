@@ -1,4 +1,4 @@
-"""Recent calls, and what functions printed."""
+"""The dashboard's endpoints for recent calls and log lines."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,8 @@ from msgspec import Struct
 from agent.api.endpoints import ApiRequest, Endpoint
 from agent.api.functions import named_function
 from agent.catalog.registry import Registry
-from agent.dispatch.history import Book, Entry, Journal
-from agent.observability.log_buffer import Logbook
+from agent.dispatch.history import AllCalls, Entry, RecentCalls
+from agent.observability.log_buffer import LogBuffer
 
 _LINES = 200
 _LINE_LENGTH = 4000
@@ -22,21 +22,23 @@ class _Calls(Struct):
 
 
 class _Lines(Struct):
-    label: str  # the logbook's name for a function, which may be gone by now
+    label: str  # the log's name for a function, which may be gone by now
     call_id: str | None = None
     after: int = 0
 
 
-def recent_endpoints(registry: Registry, journal: Journal, logbook: Logbook) -> Iterator[Endpoint]:
+def recent_endpoints(registry: Registry, all_calls: AllCalls, log_buffer: LogBuffer) -> Iterator[Endpoint]:
     async def calls(request: ApiRequest) -> object:
         asked = await request.json(_Calls)
-        book: Book = named_function(registry, asked.function).history if asked.function else journal
-        entries = list(reversed(book.failures if asked.failed else book.calls))
+        recent: RecentCalls = (
+            named_function(registry, asked.function).history if asked.function else all_calls
+        )
+        entries = list(reversed(recent.failures if asked.failed else recent.calls))
         return [_view(entry, trio.current_time()) for entry in entries[: asked.most]]
 
     async def logs(request: ApiRequest) -> object:
         asked = await request.json(_Lines)
-        lines, position = logbook.read(asked.after, asked.label, asked.call_id)
+        lines, position = log_buffer.read(asked.after, asked.label, asked.call_id)
         views = [
             {"number": line.number, "time": line.time, "level": line.level, "text": _text(line.message)}
             for line in lines[-_LINES:]

@@ -1,4 +1,4 @@
-"""`/` for browsers, and `/dashboard/...`."""
+"""The dashboard's routes: its page at `/`, and its sign-in, API and files under `/dashboard`."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -36,7 +36,7 @@ class Link(Struct):
 def link_endpoints(access: Access) -> Iterator[Endpoint]:
     async def make(request: ApiRequest) -> Link:
         if (token := request.identity.token) and request.identity.has(READ):
-            return Link(access.passes.link(request.base_url, token))
+            return Link(access.dashboard_keys.link(request.base_url, token))
         return Link(request.base_url + "/")  # --no-auth let it in, and that opens nothing private
 
     yield Endpoint(
@@ -66,7 +66,7 @@ class DashboardRoutes:
         exchange.default_headers += AT_THE_PAGES_ADDRESS
         if rest or not wants_page(exchange):
             return await self._greeting(exchange, rest)
-        key = self._access.passes.open_key if self._access.needs_no_token(exchange) else ""
+        key = self._access.dashboard_keys.open_key if self._access.needs_no_token(exchange) else ""
         return await exchange.respond(await page(exchange, key))
 
     async def below(self, exchange: Exchange, rest: bytes) -> None:
@@ -87,10 +87,10 @@ class DashboardRoutes:
 
     async def _sign_in(self, exchange: Exchange) -> Response:
         require(exchange, b"POST")
-        if key := self._access.passes.trade(await read_all(exchange.body, 1024)):
+        if key := self._access.dashboard_keys.redeem(await read_all(exchange.body, 1024)):
             return json_response({"key": key})
         raise HttpError(403, "that link has been used, or has expired")
 
     async def _sign_out(self, request: ApiRequest) -> None:
         for key in bearers(request.exchange.headers):
-            self._access.passes.keys.revoke(key)
+            self._access.dashboard_keys.keys.revoke(key)

@@ -1,4 +1,4 @@
-"""How every function is doing, now and over the last ten minutes.
+"""Each function's state and figures for the dashboard, now and over the last ten minutes.
 
 No timer takes these readings. They are taken when a viewer asks, and by a function's first call in
 each slot, so that a dashboard which is opened after a burst can still show it.
@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.dispatch.history import Journal
+from agent.dispatch.history import AllCalls
 from agent.dispatch.timeline import SLOTS, slot_at
 from agent.functions.spec import FunctionSpec
 from agent.queue.lifecycle import UNFINISHED, State
@@ -48,24 +48,24 @@ class Reading(Struct, frozen=True):
 _Track = deque[tuple[int, Levels]]
 
 
-class Census:
-    def __init__(self, registry: Registry, scaler: Scaler, counts: QueueCounts, journal: Journal) -> None:
+class FunctionStats:
+    def __init__(self, registry: Registry, scaler: Scaler, counts: QueueCounts, all_calls: AllCalls) -> None:
         self._registry = registry
         self._scaler = scaler
         self._counts = counts
-        self._turn = trio.Lock()
+        self._lock = trio.Lock()
         self._readings: list[Reading] = []
         self._fresh_until = float("-inf")
         self._totals: _Track = deque(maxlen=SLOTS)
         self._tracks: WeakKeyDictionary[Function, _Track] = WeakKeyDictionary()
-        self._journal = journal
+        self._all_calls = all_calls
         self._follow(list(registry), ())
         registry.followers.append(self._follow)
-        journal.on_slot = self._on_slot
+        all_calls.on_slot = self._on_slot
 
     async def readings(self) -> list[Reading]:
         """All viewers share them."""
-        async with self._turn:
+        async with self._lock:
             if trio.current_time() >= self._fresh_until:
                 slot = slot_at(time.time())
                 self._readings = [self._note(slot, each) async for each in in_slices(list(self._registry))]
@@ -80,15 +80,15 @@ class Census:
         return {slot: NOTHING for slot, _ in self._totals} | dict(self._tracks.get(function, ()))
 
     def read(self, function: Function) -> Reading:
-        fleet, members = self._registry.fleet_of(function), function.pool.members
-        starting, waiting = fleet.starting if fleet else 0, function.pool.statistics().waiting
+        provisioner, members = self._registry.provisioner_of(function), function.pool.members
+        starting, waiting = provisioner.starting if provisioner else 0, function.pool.statistics().waiting
         wanted = len(members) + starting
         if decision := self._scaler.last_decision(function):
             wanted = max(decision.replicas, min(wanted, decision.ceiling))
         counts = self._counts(function.spec.fn.id)
         levels = Levels(wanted, len(members), sum(counts[state] for state in UNFINISHED), waiting)
         condition: Condition = "ready" if members else "asleep"
-        if fleet and fleet.failure:
+        if provisioner and provisioner.failure:
             condition = "failing"
         elif any(member.busy for member in members):
             condition = "busy"
@@ -102,11 +102,11 @@ class Census:
     def _follow(self, changed: Iterable[Function], removed: Iterable[Function]) -> None:
         self._fresh_until = float("-inf")
         for function in changed:
-            function.history.journal = self._journal
+            function.history.all_calls = self._all_calls
 
     def _on_slot(self, spec: FunctionSpec) -> None:
         slot = slot_at(time.time())
-        if len(self._registry) <= _FEW and slot != self._journal.timeline.number:
+        if len(self._registry) <= _FEW and slot != self._all_calls.timeline.number:
             _put(self._totals, slot, total([self._note(slot, each) for each in self._registry]))
         elif function := self._registry.by_id(spec.fn.id):
             self._note(slot, function)

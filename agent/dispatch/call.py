@@ -12,7 +12,7 @@ from fdk.wire import Headers
 
 
 @dataclass(frozen=True, slots=True)
-class Attempt:
+class TryInfo:
     """Which try at a queued call this is."""
 
     number: int
@@ -35,7 +35,7 @@ class Call:
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
     token_name: str = ""  # of the token that its caller showed
     nested: bool = False  # a replica made it, and keeps its memory while it waits
-    attempt: Attempt | None = None
+    try_info: TryInfo | None = None
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
     refusals: int = 0  # how many replicas were `Busy`
     id: str = field(default_factory=new_id)

@@ -1,4 +1,4 @@
-"""What one function's calls have come to so far. Plain numbers, since every call pays for this."""
+"""One function's call counts and duration histograms. Plain numbers, since every call updates them."""
 
 from bisect import bisect_left
 from collections import Counter
@@ -29,10 +29,10 @@ class Durations:
 
 
 @dataclass(slots=True)
-class Meter:
+class CallCounters:
     statuses: Counter[int] = field(default_factory=Counter)
     calls: Durations = field(default_factory=Durations)
-    calls_elsewhere: Durations = field(default_factory=Durations)  # on agents that share its replicas
+    peer_calls: Durations = field(default_factory=Durations)  # on agents that share its replicas
     waits: Durations = field(default_factory=Durations)
     starts: Durations = field(default_factory=Durations)  # of replicas, until ready
     cold_calls: int = 0  # those that waited for a replica to start

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import trio
 
 from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut, Unavailable
-from agent.dispatch.counters import Meter
+from agent.dispatch.counters import CallCounters
 from agent.dispatch.history import Entry, History
 from agent.dispatch.pool import Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
@@ -16,11 +16,11 @@ from agent.http.messages import HttpError, Response
 from agent.observability.log import about, log
 from agent.observability.traces import tracing
 
-_DELIVERY_ATTEMPTS = 3
+_MOST_DELIVERIES = 3
 
 
 @dataclass(slots=True)
-class _Passage:
+class _CallProgress:
     """One call on its way through. A streamed response is passed on, and a whole one kept for later."""
 
     caller: Caller
@@ -46,7 +46,7 @@ class Function:
     def __init__(self, spec: FunctionSpec, pool: Pool) -> None:
         self.spec = spec
         self.pool = pool
-        self.meter = Meter()
+        self.counters = CallCounters()
         self.history = History()
         self.shares_replicas = spec.virtual  # whether other agents call the same ones
         self.calls_out = 0  # the calls of its replicas to other functions that are not answered yet
@@ -63,55 +63,57 @@ class Function:
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone
         now = trio.current_time()
-        passage = _Passage(caller, now, self.history.arrived(self.spec, call, now))
+        progress = _CallProgress(caller, now, self.history.arrived(self.spec, call, now))
         span = tracing.tracer and tracing.tracer.start_call(self.spec.label, call)
         try:
-            await self._deliver(call, passage, clocks, place)
+            await self._deliver(call, progress, clocks, place)
         except HttpError as error:
-            passage.status, passage.problem = error.status, str(error)
+            progress.status, progress.problem = error.status, str(error)
             if span:
                 span.explain(str(error))
             if isinstance(error, CallError):
-                # A refusal under load is the caller's news; logging each would add to the load.
+                # A refusal under load is reported to the caller; logging each would add to the load.
                 level = logging.DEBUG if error.status == 503 else logging.ERROR
                 log.log(level, "%d: %s", error.status, error, extra=about(self.spec.label, call.id))
             raise
         finally:
-            self._measure(call, passage)
+            self._measure(call, progress)
             if span:
-                span.end(passage.status, passage.started, passage.cold)
-        if passage.whole is not None:  # the replica is free by now, however slowly the caller reads
-            await caller.respond(passage.whole)
+                span.end(progress.status, progress.started, progress.cold)
+        if progress.whole is not None:  # the replica is free by now, however slowly the caller reads
+            await caller.respond(progress.whole)
 
-    async def _deliver(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
+    async def _deliver(self, call: Call, progress: _CallProgress, clocks: Clocks, place: Place) -> None:
         losses = 0
         while True:
             try:
-                return await self._run(call, passage, clocks, place)
+                return await self._run(call, progress, clocks, place)
             except Busy:
-                if trio.current_time() >= passage.arrived + clocks.wait:
+                if trio.current_time() >= progress.arrived + clocks.wait:
                     raise Unavailable(f"no replica became free within {clocks.wait:g} s") from None
             except NotDelivered:
                 losses += 1
-                if losses == _DELIVERY_ATTEMPTS:
+                if losses == _MOST_DELIVERIES:
                     raise
 
-    async def _run(self, call: Call, passage: _Passage, clocks: Clocks, place: Place) -> None:
+    async def _run(self, call: Call, progress: _CallProgress, clocks: Clocks, place: Place) -> None:
         lease = await self.pool.acquire(clocks.wait, call.caller_gone, place, nested=call.nested)
-        passage.started, passage.cold = lease.since, lease.member.joined > passage.arrived
-        self.history.started(passage.entry, lease)
+        progress.started, progress.cold = lease.since, lease.member.joined > progress.arrived
+        self.history.started(progress.entry, lease)
         try:
-            with trio.move_on_after(clocks.run + self.pool.overtime):
-                return await lease.member.replica.call(call, passage.respond, time.time() + clocks.run)
+            with trio.move_on_after(clocks.run + self.pool.extra_run_time):
+                return await lease.member.replica.call(call, progress.respond, time.time() + clocks.run)
             raise TimedOut(f"the function timed out after {clocks.run:g} s")
         finally:
             self.pool.release(lease)
 
-    def _measure(self, call: Call, passage: _Passage) -> None:
-        meter, now = self.meter, trio.current_time()
-        wait = min(passage.started, now) - passage.arrived
-        meter.statuses[passage.status] += 1
-        meter.waits.add(wait)
-        meter.calls.add(now - passage.arrived - (wait if call.attempt else 0))  # nobody awaits a queued call
-        meter.cold_calls += passage.cold
-        self.history.ended(passage.entry, now, passage.status, passage.problem)
+    def _measure(self, call: Call, progress: _CallProgress) -> None:
+        counters, now = self.counters, trio.current_time()
+        wait = min(progress.started, now) - progress.arrived
+        counters.statuses[progress.status] += 1
+        counters.waits.add(wait)
+        counters.calls.add(
+            now - progress.arrived - (wait if call.try_info else 0)
+        )  # nobody awaits a queued call
+        counters.cold_calls += progress.cold
+        self.history.ended(progress.entry, now, progress.status, progress.problem)

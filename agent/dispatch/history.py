@@ -1,6 +1,6 @@
-"""The latest calls, for those who watch the agent.
+"""The most recent calls, kept in memory for the dashboard and the status stream.
 
-Every call pays for this, so it only notes what it is given, in rings of a fixed size, and wakes
+Every call pays for this, so it only records what it is given, in ring buffers, and wakes
 nobody. Readers do the rest. No query, header or body is kept, since any of them may hold a secret.
 """
 
@@ -15,7 +15,7 @@ from agent.dispatch.pool import Lease
 from agent.dispatch.timeline import Timeline, class_of, slot_at
 from agent.functions.spec import FunctionSpec
 
-MARKS = 2000
+MOST_STEPS = 2000
 _OWN_CALLS = 20
 _ALL_CALLS = 100
 _TEXT = 200
@@ -43,8 +43,8 @@ class Entry:
     problem: str = ""
 
 
-class Book:
-    """Failures have a ring of their own, or a flood of successes would wash them away."""
+class RecentCalls:
+    """Failures have a buffer of their own, or many successes would push them out."""
 
     def __init__(self, size: int) -> None:
         self.calls: deque[Entry] = deque(maxlen=size)
@@ -52,65 +52,65 @@ class Book:
         self.timeline = Timeline()
 
 
-class Journal(Book):
+class AllCalls(RecentCalls):
     """The calls of all functions, and each step that they took."""
 
     def __init__(self) -> None:
         super().__init__(_ALL_CALLS)
-        self.marks: deque[tuple[Stage, Entry]] = deque(maxlen=MARKS)
-        self.marked = 0  # how many there have ever been, which lets a reader keep its place
+        self.steps: deque[tuple[Stage, Entry]] = deque(maxlen=MOST_STEPS)
+        self.step_count = 0  # how many there have ever been, which lets a reader keep its place
         self.on_slot: Callable[[FunctionSpec], None] = lambda spec: None  # at a function's first call in one
 
-    def mark(self, stage: Stage, entry: Entry) -> None:
-        self.marks.append((stage, entry))
-        self.marked += 1
+    def add_step(self, stage: Stage, entry: Entry) -> None:
+        self.steps.append((stage, entry))
+        self.step_count += 1
 
 
-class History(Book):
+class History(RecentCalls):
     """One function's calls."""
 
     def __init__(self) -> None:
         super().__init__(_OWN_CALLS)
-        self.journal: Journal | None = None
+        self.all_calls: AllCalls | None = None
 
     def queued(self, spec: FunctionSpec, call: Call, call_id: str) -> None:
-        if journal := self.journal:
+        if all_calls := self.all_calls:
             entry = _entry(spec, call, 0)
             entry.id = call_id
-            journal.mark("queued", entry)
+            all_calls.add_step("queued", entry)
 
     def arrived(self, spec: FunctionSpec, call: Call, now: float) -> Entry:
         entry = _entry(spec, call, now)
         self.calls.append(entry)
-        if journal := self.journal:
-            journal.calls.append(entry)
-            journal.mark("arrived", entry)
+        if all_calls := self.all_calls:
+            all_calls.calls.append(entry)
+            all_calls.add_step("arrived", entry)
         return entry
 
     def started(self, entry: Entry, lease: Lease) -> None:
         entry.started, entry.replica = lease.since, lease.member.replica.name
         entry.cold_start = max(0, lease.member.joined - entry.arrived)
-        if journal := self.journal:
-            journal.mark("started", entry)
+        if all_calls := self.all_calls:
+            all_calls.add_step("started", entry)
 
     def ended(self, entry: Entry, now: float, status: int, problem: str) -> None:
         entry.ended, entry.status, entry.problem = now, status, problem[:_TEXT]
-        if (journal := self.journal) is None:
+        if (all_calls := self.all_calls) is None:
             return
-        journal.mark("ended", entry)
+        all_calls.add_step("ended", entry)
         if failed := status >= 500:
             self.failures.append(entry)
-            journal.failures.append(entry)
-        # As in the meter, nobody awaits a queued call.
+            all_calls.failures.append(entry)
+        # As in the counters, nobody awaits a queued call.
         seconds = now - ((entry.started or now) if entry.try_number else entry.arrived)
         slot, duration_class = slot_at(time.time()), class_of(seconds)
         if slot != self.timeline.number:
-            journal.on_slot(entry.spec)
+            all_calls.on_slot(entry.spec)
         self.timeline.add(slot, duration_class, failed)
-        journal.timeline.add(slot, duration_class, failed)
+        all_calls.timeline.add(slot, duration_class, failed)
 
 
 def _entry(spec: FunctionSpec, call: Call, now: float) -> Entry:
     method, path, event = call.method[:_TEXT], call.path[:_TEXT], call.event[:_TEXT]
-    try_number = call.attempt.number if call.attempt else 0
+    try_number = call.try_info.number if call.try_info else 0
     return Entry(spec, call.id, method, path, event, try_number, time.time(), now)

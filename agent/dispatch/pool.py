@@ -1,6 +1,6 @@
-"""One function's replicas, and the line of calls that wait for them.
+"""One function's replicas, and the calls that wait for them.
 
-The pool only matches. Whoever has a replica lends it with `serve`, whether that is a fleet that
+The pool only matches. Whoever has a replica adds it with `serve`: a provisioner that
 started a container or a worker that connected.
 """
 
@@ -15,7 +15,7 @@ import trio
 from agent.dispatch.call import CallError, Unavailable
 from agent.dispatch.replica import Replica
 from agent.http.messages import CALLER_CHECK_INTERVAL, ClientGone
-from agent.tasks import beside
+from agent.tasks import in_background
 
 _BRIEF_WAIT = 0.02  # after which it is not worth the system calls to ask if an HTTP caller has left
 
@@ -70,16 +70,16 @@ class PoolStatistics:
     ready: int = 0
     waiting: int = 0
     idle_since: tuple[float, ...] = ()  # one for each idle replica, the longest idle first
-    backlog_since: float = math.inf  # since when the line has never been empty
-    last_progress: float = -math.inf  # when the line last formed or moved
+    backlog_since: float = math.inf  # since when some call has always been waiting
+    last_progress: float = -math.inf  # when calls last began to wait, or one got a replica
     finished: int = 0
     busy_seconds: float = 0  # the sum of the finished calls' times
     last_run_seconds: float = 0
 
 
 @dataclass(frozen=True, slots=True)
-class Elsewhere:
-    """The same function's load on the other agents that share its replicas, as last heard."""
+class PeerLoad:
+    """The same function's load on the other agents that share its replicas, as last reported."""
 
     waiting: int = 0
     running: int = 0
@@ -92,18 +92,18 @@ class Pool:
         self.members: list[Member] = []
         self.on_backlog: Callable[[], None] = lambda: None
         self.on_activity: Callable[[], None] | None = None  # called once, when the next call arrives
-        self.elsewhere = Elsewhere()
-        self.hindrance = ""  # what keeps more replicas from starting, to tell those who wait in vain
-        self.overtime = 0.0  # added to the run's clock, for replicas that keep it themselves
+        self.peer_load = PeerLoad()
+        self.wait_reason = ""  # what keeps more replicas from starting, to tell those who wait in vain
+        self.extra_run_time = 0.0  # added to the run's clock, for replicas that keep it themselves
         self._max_waiting = max_waiting
         # Members with room, the next to be used on the right. One that was full returns on the
         # right, so that spare replicas stay idle and can leave; the others take turns. In a round
         # robin, which suits replicas that we cannot stop, all do.
         self.round_robin = round_robin
         self._free: deque[Member] = deque()
-        self._line: OrderedDict[_Waiter, None] = OrderedDict()
-        self._choosy = 0  # how many in the line wait for one certain member
-        self.nested_waiting = 0  # how many in the line are other replicas' calls
+        self._waiters: OrderedDict[_Waiter, None] = OrderedDict()
+        self._pinned = 0  # how many waiters wait for one certain member
+        self.nested_waiting = 0  # how many waiters are other replicas' calls
         self._backlog_since = math.inf
         self._last_progress = self._last_activity = -math.inf
         self._finished = 0
@@ -111,12 +111,12 @@ class Pool:
 
     def __repr__(self) -> str:
         busy = sum(member.active > 0 for member in self.members)
-        return f"<Pool: {len(self.members)} ready, {busy} busy, {len(self._line)} waiting>"
+        return f"<Pool: {len(self.members)} ready, {busy} busy, {len(self._waiters)} waiting>"
 
     @property
     def waiting(self) -> int:
         """Those that a new replica could take."""
-        return len(self._line) - self._choosy
+        return len(self._waiters) - self._pinned
 
     def statistics(self) -> PoolStatistics:
         return PoolStatistics(
@@ -151,7 +151,7 @@ class Pool:
     # For those who have replicas
 
     async def serve(self, replica: Replica) -> Member:
-        """Lend `replica` until it is lost or retired, and its last call has ended."""
+        """Give `replica` calls until it is lost or retired, and its last call has ended."""
         member = Member(replica, joined=trio.current_time(), idle_since=trio.current_time())
 
         async def retire_when_lost() -> None:
@@ -162,7 +162,7 @@ class Pool:
         self._free.append(member)
         self._offer(member)
         try:
-            async with beside(retire_when_lost):
+            async with in_background(retire_when_lost):
                 await member.drained.wait()
         finally:
             self.retire(member)
@@ -175,18 +175,18 @@ class Pool:
             self.members.remove(member)
             if member in self._free:
                 self._free.remove(member)
-            for waiter in [waiter for waiter in self._line if waiter.place is member]:
+            for waiter in [waiter for waiter in self._waiters if waiter.place is member]:
                 self._settle(waiter, _left(member))
         if not member.active and (not member.shares or member.replica.lost.is_set()):
             member.drained.set()
 
     def fail_waiting(self, error: CallError, *, spare_queued: bool = False) -> None:
-        for waiter in list(self._line):
+        for waiter in list(self._waiters):
             if not (spare_queued and isinstance(waiter.place, Share)):
                 self._settle(waiter, error)
 
     def fail_last_nested(self, error: CallError) -> None:
-        self._settle(next(waiter for waiter in reversed(self._line) if waiter.nested), error)
+        self._settle(next(waiter for waiter in reversed(self._waiters) if waiter.nested), error)
 
     def close(self, why: str) -> None:
         """No replica will come, so whoever waits, now or later, is told at once."""
@@ -196,15 +196,15 @@ class Pool:
     def touch(self) -> float:
         """Count this moment as activity, as a call would be."""
         self._last_activity = trio.current_time()
-        self._tell_of_activity()
+        self._notify_activity()
         return self._last_activity
 
-    def hear(self, elsewhere: Elsewhere) -> None:
-        before, self.elsewhere = self.elsewhere, elsewhere
-        if elsewhere.last_activity > before.last_activity + 0.5:
-            self._tell_of_activity()
+    def set_peer_load(self, peer_load: PeerLoad) -> None:
+        before, self.peer_load = self.peer_load, peer_load
+        if peer_load.last_activity > before.last_activity + 0.5:
+            self._notify_activity()
 
-    def _tell_of_activity(self) -> None:
+    def _notify_activity(self) -> None:
         if notify := self.on_activity:
             self.on_activity = None
             notify()
@@ -212,7 +212,7 @@ class Pool:
     @asynccontextmanager
     async def visit(self, member: Member, patience: float) -> AsyncIterator[None]:
         """Room on `member`, between its calls, for something that does not count as one."""
-        await self._take_room(trio.current_time(), patience, lambda: False, member)
+        await self._acquire(trio.current_time(), patience, lambda: False, member)
         member.visits += 1
         try:
             yield
@@ -230,9 +230,9 @@ class Pool:
         """Room on a replica, in order of arrival. The caller must `release` it, and `drop` any share."""
         if isinstance(place, Share):
             self.drop(place)
-        return await self._take_room(self.touch(), patience, caller_gone, place, nested)
+        return await self._acquire(self.touch(), patience, caller_gone, place, nested)
 
-    async def _take_room(
+    async def _acquire(
         self, now: float, patience: float, caller_gone: Callable[[], bool], place: Place, nested: bool = False
     ) -> Lease:
         for member in reversed(self._free):  # none of these suits anyone who waits
@@ -240,13 +240,15 @@ class Pool:
                 return self._lease(member, place, now)
         if isinstance(place, Member) and place.retired:
             raise _left(place)
-        if len(self._line) >= self._max_waiting and not isinstance(place, Share):  # the queue bounds its own
+        if len(self._waiters) >= self._max_waiting and not isinstance(
+            place, Share
+        ):  # the queue bounds its own
             raise Unavailable(f"{self._max_waiting} calls are waiting already (--max-waiting)")
         waiter = _Waiter(place, nested)
-        self._line[waiter] = None
+        self._waiters[waiter] = None
         self.nested_waiting += nested
         if isinstance(place, Member):
-            self._choosy += 1
+            self._pinned += 1
         elif self.waiting == 1:
             self._backlog_since = self._last_progress = now
             self.on_backlog()
@@ -254,7 +256,7 @@ class Pool:
             return await self._wait(waiter, patience, caller_gone)
         except BaseException:
             if waiter.outcome is None:
-                self._leave_line(waiter)
+                self._remove_waiter(waiter)
             elif isinstance(waiter.outcome, Lease):
                 self._give_back(waiter.outcome.member)
             raise
@@ -288,7 +290,7 @@ class Pool:
             if error := waiter.outcome:  # a copy each, since raising writes to an exception
                 raise CallError(error.status, str(error), list(error.headers))
             if now >= began + patience:
-                cause = f": {self.hindrance}" if self.hindrance else ""
+                cause = f": {self.wait_reason}" if self.wait_reason else ""
                 raise Unavailable(f"no replica became free within {patience:g} s{cause}")
 
     def _lease(self, member: Member, place: Place, now: float) -> Lease:
@@ -312,25 +314,25 @@ class Pool:
         self._offer(member)
 
     def _offer(self, member: Member) -> None:
-        """Give what room `member` has to the first in line whom it suits."""
+        """Give what room `member` has to the first waiter whom it suits."""
         if member.retired or member.replica.lost.is_set():
             self.retire(member)
             return
-        while self._line and member.active < member.replica.capacity:
-            waiter = next((waiter for waiter in self._line if _suits(member, waiter.place)), None)
+        while self._waiters and member.active < member.replica.capacity:
+            waiter = next((waiter for waiter in self._waiters if _suits(member, waiter.place)), None)
             if waiter is None:
                 return
             self._last_progress = trio.current_time()
             self._settle(waiter, self._lease(member, waiter.place, self._last_progress))
 
     def _settle(self, waiter: _Waiter, outcome: Lease | CallError) -> None:
-        self._leave_line(waiter)
+        self._remove_waiter(waiter)
         waiter.outcome = outcome
         waiter.settled.set()
 
-    def _leave_line(self, waiter: _Waiter) -> None:
-        del self._line[waiter]
-        self._choosy -= isinstance(waiter.place, Member)
+    def _remove_waiter(self, waiter: _Waiter) -> None:
+        del self._waiters[waiter]
+        self._pinned -= isinstance(waiter.place, Member)
         self.nested_waiting -= waiter.nested
 
 

@@ -27,7 +27,7 @@ _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
 _ODD_SPACE = "[\u00a0\u2000-\u200b\u202f\u3000]"
 _ODD_SPACE_PROBLEM = "found a no-break or other special space. Retype it as an ordinary one."
 # What pasting from a web page or an editor leaves behind, and the parser's own words do not name.
-_SLIPS = (
+_MISTAKES = (
     (re.compile(rf"^[ -]*([\w/.-]+:)?{_ODD_SPACE}"), _ODD_SPACE_PROBLEM),
     (re.compile(r"^```"), "found a Markdown code fence. Remove the ``` lines."),
     (re.compile(r"^\s*/[/*]"), "found a comment that starts with a slash. Remove it."),
@@ -49,7 +49,7 @@ class Document:
             root = yaml.compose(text, yaml.SafeLoader)
             if root is not None and not isinstance(root, yaml.MappingNode):
                 problem = "expected settings, one `key: value` on each line"
-                raise self._slip(text, root.start_mark.line + 1) or self._error(root, problem)
+                raise self._likely_mistake(text, root.start_mark.line + 1) or self._error(root, problem)
             self._entries = self._mapping(root) if root else {}
 
     @classmethod
@@ -134,12 +134,12 @@ class Document:
     def _error(self, node: yaml.Node, problem: str) -> UserError:
         return UserError(f"{self.path}:{node.start_mark.line + 1}: {problem}")
 
-    def _slip(self, text: str, line: int) -> UserError | None:
+    def _likely_mistake(self, text: str, line: int) -> UserError | None:
         """A known slip on `line` or before it: the parser often notices late."""
         # Further back in YAML, what looks like a slip may be part of a block of text.
         first = 0 if self.path.suffix == ".json" else max(line - 2, 0)
         for number, content in list(enumerate(text.split("\n"), 1))[first:line]:
-            for pattern, problem in _SLIPS:
+            for pattern, problem in _MISTAKES:
                 if pattern.search(content):
                     return UserError(f"{self.path}:{number}: {problem}")
         return None
@@ -150,8 +150,8 @@ class Document:
             yield
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            if slip := self._slip(text, line):
-                raise slip from error
+            if mistake := self._likely_mistake(text, line):
+                raise mistake from error
             problem = str(error.problem)
             if "'\\t'" in problem:
                 problem = "found a tab; YAML needs spaces"

@@ -1,4 +1,4 @@
-"""Our additions to Fn's function settings.
+"""The func.yaml keys that slimfn adds to Fn's, such as `max_replicas`, and their checks.
 
 In func.yaml each is a key of its own. Everywhere else it is the annotation `slimfn/<key>`, which
 Fn's own tools pass along untouched.

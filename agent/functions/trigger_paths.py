@@ -1,4 +1,4 @@
-"""Which trigger a path belongs to.
+"""Matching a request's path against HTTP triggers' patterns.
 
 A source is a path whose segments may be `{parameters}`, and whose last may be the wildcard `*`.
 Where several match, the first segment that differs decides: text, then parameter, then wildcard.

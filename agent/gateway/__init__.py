@@ -1,1 +1,1 @@
-"""The routes: parse, decide, hand over."""
+"""The routes that callers and workers use, and who may use which."""

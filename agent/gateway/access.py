@@ -1,4 +1,4 @@
-"""Finding out who a request comes from, and which surfaces are open to it. Every route asks here."""
+"""Authentication: who a request comes from, and which groups of routes it may use."""
 
 import hmac
 import ipaddress
@@ -10,13 +10,13 @@ from typing import NoReturn
 from urllib.parse import unquote_to_bytes
 
 from agent.errors import UserError
-from agent.gateway.dashboard_keys import Passes
+from agent.gateway.dashboard_keys import DashboardKeys
 from agent.gateway.identity import Identity
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError
-from agent.replicas.identities import CREDENTIAL_PREFIX, Insiders
+from agent.replicas.identities import CREDENTIAL_PREFIX, ReplicaIdentities
 from agent.storage.tokens import ADMIN, ANY_WORKER, READ, TOKEN_PREFIX, Token, Tokens
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import Headers, find
 
 _OUR_PREFIXES = CREDENTIAL_PREFIX.encode(), TOKEN_PREFIX.encode()
@@ -42,19 +42,21 @@ def refuse_open_access(host: str, *, no_auth: bool) -> None:
 
 
 class Access:
-    def __init__(self, tokens: Tokens, insiders: Insiders, *, no_auth: bool, on_loopback: bool) -> None:
+    def __init__(
+        self, tokens: Tokens, identities: ReplicaIdentities, *, no_auth: bool, on_loopback: bool
+    ) -> None:
         self.tokens = tokens
-        self.passes = Passes()
+        self.dashboard_keys = DashboardKeys()
         self._on_loopback = on_loopback
-        self._insiders = insiders
+        self._identities = identities
         self._no_auth = no_auth
 
     def identify(self, exchange: Exchange) -> Identity:
         given = bearers(exchange.headers)
         token = next((each for each in map(self.tokens.find, given) if each and each.name), None)
-        replica = next(filter(None, map(self._insiders.by_credential, given)), None)
-        if not replica and (neighbour := self._insiders.by_address(exchange.peer_address)):
-            replica = None if exchange.proxied else neighbour
+        replica = next(filter(None, map(self._identities.by_credential, given)), None)
+        if not replica and (by_address := self._identities.by_address(exchange.peer_address)):
+            replica = None if exchange.proxied else by_address
         return Identity(token, replica)
 
     def require_operator(self, exchange: Exchange) -> Identity:
@@ -80,15 +82,15 @@ class Access:
         return self._no_auth and is_local_request(exchange)
 
     def dashboard_link(self, base_url: str) -> str:
-        return f"{base_url}/" if self._no_auth else self.passes.link(base_url, self.tokens.main)
+        return f"{base_url}/" if self._no_auth else self.dashboard_keys.link(base_url, self.tokens.main)
 
     def require_viewer(self, exchange: Exchange) -> Identity:
         """Even --no-auth needs a key here, since any site can send the `Origin` that our page does."""
         given = bearers(exchange.headers)
-        for token in (*map(self.passes.keys.owner, given), self.identify(exchange).token):
+        for token in (*map(self.dashboard_keys.keys.owner, given), self.identify(exchange).token):
             if token and self.tokens.is_valid(token):
                 return Identity(token)
-        if any(hmac.compare_digest(key, self.passes.open_key.encode()) for key in given):
+        if any(hmac.compare_digest(key, self.dashboard_keys.open_key.encode()) for key in given):
             return Identity(no_auth=True)
         raise _unauthorized("this needs a sign-in. `slimfn dashboard` prints a link.")
 
@@ -123,7 +125,7 @@ class Access:
         if (token := identity.token) is None:
             yield
         else:
-            async with beside(lambda: watch(token)):
+            async with in_background(lambda: watch(token)):
                 yield
 
     def without_credentials(self, headers: Headers) -> Headers:
@@ -135,7 +137,9 @@ class Access:
         ]
 
     def _is_ours(self, word: bytes) -> bool:
-        return word.startswith(_OUR_PREFIXES) or bool(self.tokens.find(word) or self.passes.keys.owner(word))
+        return word.startswith(_OUR_PREFIXES) or bool(
+            self.tokens.find(word) or self.dashboard_keys.keys.owner(word)
+        )
 
 
 def forbidden(identity: Identity, scope: str) -> HttpError:

@@ -1,4 +1,4 @@
-"""The routes that queue a call, report on it, and ask after it."""
+"""/async-function, and the routes for a queued call's callback, status and result."""
 
 import re
 from urllib.parse import quote
@@ -8,8 +8,8 @@ from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, without
 from agent.http.router import Route, require, segments, shift
-from agent.observability.traces.tracing import handing_over
-from agent.queue.enqueue import Terms
+from agent.observability.traces.tracing import publishing
+from agent.queue.enqueue import EnqueueOptions
 from agent.queue.lifecycle import UNFINISHED, Record
 from agent.queue.payloads import Result
 from agent.queue.service import Queue
@@ -42,16 +42,16 @@ class QueueRoutes:
         if key is not None and not _KEY.fullmatch(key):
             raise HttpError(400, "an Idempotency-Key is 1 to 255 printable ASCII characters")
         name = self._registry.name_of(target.function)
-        terms = Terms(target.private, key.decode() if key else None, target.identity.key)
-        with handing_over(target.function.spec.label, target.call):
-            receipt = await self._queue.accept(target.function.spec, target.call, terms)
-        call_id = receipt.id.encode()
+        options = EnqueueOptions(target.private, key.decode() if key else None, target.identity.key)
+        with publishing(target.function.spec.label, target.call):
+            enqueued = await self._queue.accept(target.function.spec, target.call, options)
+        call_id = enqueued.id.encode()
         location = b"/async-function-status/%b/%b" % (quote(name).encode(), call_id)
         headers = [(wire.ELEMENT_ID, call_id), (wire.CALL_ID, call_id), (b"Location", location)]
-        if receipt.repeated:
+        if enqueued.repeated:
             headers.append((b"Idempotent-Replayed", b"true"))
         else:
-            target.function.history.queued(target.function.spec, target.call, receipt.id)
+            target.function.history.queued(target.function.spec, target.call, enqueued.id)
         await exchange.respond(Response(202, headers))
 
     async def callback(self, exchange: Exchange, rest: bytes) -> None:

@@ -13,7 +13,7 @@ def with_cors(routes: Mapping[str, Route], origins: Collection[str]) -> Mapping[
 
 
 def _with_cors(route: Route, origins: Collection[str]) -> Route:
-    async def crossing(exchange: Exchange, rest: bytes) -> None:
+    async def cross_origin(exchange: Exchange, rest: bytes) -> None:
         origin = find(exchange.headers, b"origin")
         exchange.default_headers.append((b"Vary", b"Origin"))
         if origin and ("*" in origins or origin.decode("latin-1").lower() in origins):
@@ -29,4 +29,4 @@ def _with_cors(route: Route, origins: Collection[str]) -> Route:
                 return await exchange.respond(Response(204, headers))
         return await route(exchange, rest)
 
-    return crossing
+    return cross_origin

@@ -44,7 +44,7 @@ class _Secrets:
         self._issued.pop(_digest(secret), None)
 
 
-class Passes:
+class DashboardKeys:
     def __init__(self, clock: Callable[[], float] = time.time) -> None:
         self._codes = _Secrets(CODE_LIFETIME, clock)
         self.keys = _Secrets(KEY_LIFETIME, clock)
@@ -55,7 +55,7 @@ class Passes:
         # that would load nothing, and hand the code to that page.
         return f"{base_url}/?sign-in={self._codes.issue(owner)}"
 
-    def trade(self, code: bytes) -> str | None:
+    def redeem(self, code: bytes) -> str | None:
         if (owner := self._codes.owner(code)) is None:
             return None
         self._codes.revoke(code)

@@ -1,4 +1,4 @@
-"""/debug: what triggers see, and why a function has the count that it has."""
+"""/debug: PromQL queries, and why a function has the number of replicas that it has."""
 
 import math
 import time

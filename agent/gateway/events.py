@@ -1,4 +1,4 @@
-"""/publish-event."""
+"""/publish-event: sending an event to every function that subscribes to it."""
 
 from pathlib import Path
 
@@ -9,17 +9,17 @@ from agent.http.messages import HttpError, Response
 from agent.http.router import Route, shift
 from agent.http.spool import Spool, spooled
 from agent.observability.log import about, log
-from agent.observability.traces.tracing import handing_over
-from agent.queue.events import Elsewhere, deliver_event
+from agent.observability.traces.tracing import publishing
+from agent.queue.events import PeerDelivery, deliver_event
 from agent.queue.service import Queue
 from agent.tasks import plain_nursery
 
 
 class EventRoutes:
     def __init__(
-        self, targets: Targets, queue: Queue, spool_folder: Path, elsewhere: Elsewhere | None
+        self, targets: Targets, queue: Queue, spool_folder: Path, to_peers: PeerDelivery | None
     ) -> None:
-        self._elsewhere = elsewhere
+        self._to_peers = to_peers
         self._targets = targets
         self._queue = queue
         self._spool_folder = spool_folder
@@ -47,8 +47,8 @@ class EventRoutes:
 
         async def deliver(target: Target) -> None:
             try:
-                with handing_over(target.function.spec.label, target.call):
-                    await deliver_event(self._queue, target.function, target.call, body, self._elsewhere)
+                with publishing(target.function.spec.label, target.call):
+                    await deliver_event(self._queue, target.function, target.call, body, self._to_peers)
             except (HttpError, StorageUnavailable) as error:
                 label = target.function.spec.label
                 log.error("the event %r is not queued: %s", target.call.event, error, extra=about(label))

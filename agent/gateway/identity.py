@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from agent.errors import UserError, suggestion
 from agent.functions.model import DEFAULT_APP
 from agent.functions.spec import FunctionSpec
-from agent.replicas.identities import Insider
+from agent.replicas.identities import ReplicaIdentity
 from agent.storage.tokens import ADMIN, ANY_WORKER, READ, Token
 
 _KINDS = ("call:", "worker:", "event:")
@@ -16,7 +16,7 @@ _WHOLE_APP = re.compile(r"call:\*\.[\w-]+")
 @dataclass(frozen=True, slots=True)
 class Identity:
     token: Token | None = None
-    replica: Insider | None = None
+    replica: ReplicaIdentity | None = None
     no_auth: bool = False  # --no-auth has let it manage the agent, which opens nothing private
 
     @property
@@ -54,7 +54,7 @@ class Identity:
         """With no token, as on loopback, a worker may do what the worker token allows."""
         return self.token is None or self.has(ANY_WORKER) or self.has(f"worker:{name}")
 
-    def may_hear(self, event: str) -> bool:
+    def may_subscribe(self, event: str) -> bool:
         return self.token is None or self.has(ANY_WORKER) or self.has(f"event:{event}")
 
     def may_depend_on(self, spec: FunctionSpec) -> bool:

@@ -94,34 +94,42 @@ class MetricsRoute:
         return written.lines
 
     def _figures(self, function: Function) -> object:
-        """Whatever changes when one of its points does. The end of a call changes all of the meter's."""
-        meter, pool, fleet = function.meter, function.pool, self._registry.fleet_of(function)
+        """Whatever changes when one of its points does. The end of a call changes all of the counters."""
+        counters, pool, provisioner = (
+            function.counters,
+            function.pool,
+            self._registry.provisioner_of(function),
+        )
         scrapes = self._sampler.logs.get(function) if function.spec.slimfaas.scraping else None
         return (
-            sum(meter.statuses.values()),
-            sum(meter.starts.counts),
+            sum(counters.statuses.values()),
+            sum(counters.starts.counts),
             pool.waiting,
             [member.busy for member in pool.members],
-            fleet.starting if fleet else 0,
+            provisioner.starting if provisioner else 0,
             dict(self._queue_counts(function.spec.fn.id)),
             self._scaler.last_decision(function),
             scrapes and sum(scrapes.durations.counts),
         )
 
     def _points(self, function: Function) -> Iterator[_Point]:
-        meter, load, fleet = function.meter, function.pool.statistics(), self._registry.fleet_of(function)
-        for status, count in meter.statuses.items():
+        counters, load, provisioner = (
+            function.counters,
+            function.pool.statistics(),
+            self._registry.provisioner_of(function),
+        )
+        for status, count in counters.statuses.items():
             yield _Point("slimfn_calls_total", count, {"status": str(status)})
-        yield _Point(CALLS, meter.calls)
-        yield _Point("slimfn_call_wait_seconds", meter.waits)
-        yield _Point("slimfn_replica_start_seconds", meter.starts)
-        yield _Point("slimfn_cold_starts_total", meter.cold_calls)
+        yield _Point(CALLS, counters.calls)
+        yield _Point("slimfn_call_wait_seconds", counters.waits)
+        yield _Point("slimfn_replica_start_seconds", counters.starts)
+        yield _Point("slimfn_cold_starts_total", counters.cold_calls)
         yield _Point("slimfn_calls_waiting", load.waiting)
         idle = len(load.idle_since)
         for state, count in (
             ("idle", idle),
             ("busy", load.ready - idle),
-            ("starting", fleet.starting if fleet else 0),
+            ("starting", provisioner.starting if provisioner else 0),
         ):
             yield _Point("slimfn_replicas", count, {"state": state})
         queued = self._queue_counts(function.spec.fn.id)

@@ -1,4 +1,4 @@
-"""`rate_limit`, for each function and caller. No I/O.
+"""Enforcing func.yaml's `rate_limit`, for each function and caller. No I/O.
 
 This is the generic cell rate algorithm: a token bucket that needs one number for each caller, the
 time at which its allowance is whole again.
@@ -24,7 +24,7 @@ class RateLimits:
     def __len__(self) -> int:
         return len(self._whole_at)
 
-    def charge(self, functions: Iterable[FunctionSpec], caller: str, now: float) -> None:
+    def consume(self, functions: Iterable[FunctionSpec], caller: str, now: float) -> None:
         """One call to each of these, or else 429 and none."""
         charged = {}
         for spec in functions:

@@ -58,10 +58,10 @@ class StatusRoutes:
 
 
 def status_of(function: Function, registry: Registry) -> dict[str, object]:
-    ready, fleet = len(function.pool.members), registry.fleet_of(function)
+    ready, provisioner = len(function.pool.members), registry.provisioner_of(function)
     return {
         "NumberReady": ready,
-        "NumberRequested": ready + (fleet.starting if fleet else 0),
+        "NumberRequested": ready + (provisioner.starting if provisioner else 0),
         "PodType": "WebSocket" if function.spec.virtual else function.spec.workload or "Deployment",
         "Visibility": function.spec.slimfaas.default_visibility,
         "Name": registry.name_of(function),

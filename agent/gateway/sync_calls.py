@@ -1,4 +1,4 @@
-"""The routes that call a function and wait for its response. A slow caller holds no replica."""
+"""/function, /t and /invoke: call a function and wait for its response. A slow caller holds no replica."""
 
 import math
 from contextlib import AsyncExitStack, aclosing
@@ -14,7 +14,7 @@ from agent.gateway.async_calls import QueueRoutes
 from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientFault, HttpError, Response, without
-from agent.http.read_ahead import ReadAhead, Room
+from agent.http.read_ahead import BufferSpace, ReadAhead
 from agent.http.router import Route, no_route, require, shift
 from agent.settings import MIB
 from fdk import wire
@@ -27,12 +27,17 @@ _OF_ENDLESS_RESPONSE = 64 * MIB
 
 class CallRoutes:
     def __init__(
-        self, targets: Targets, queued: QueueRoutes, registry: Registry, room: Room, senders: trio.Nursery
+        self,
+        targets: Targets,
+        queued: QueueRoutes,
+        registry: Registry,
+        space: BufferSpace,
+        senders: trio.Nursery,
     ) -> None:
         self._targets = targets
         self._queued = queued
         self._registry = registry
-        self._room = room
+        self._space = space
         self._senders = senders
 
     def routes(self) -> dict[str, Route]:
@@ -59,7 +64,7 @@ class CallRoutes:
             await self._call(exchange, target, target.function.spec.clocks())
 
     async def _call(self, exchange: Exchange, target: Target, clocks: Clocks) -> None:
-        caller, replica = _HttpCaller(exchange, target, self._room, self._senders), target.identity.replica
+        caller, replica = _HttpCaller(exchange, target, self._space, self._senders), target.identity.replica
         origin = self._registry.by_id(replica.function_id) if replica else None
         if origin:
             origin.calls_out += 1
@@ -80,7 +85,7 @@ class CallRoutes:
             return await function.call(call, caller, clocks)
         async with AsyncExitStack() as stack:
             body = await stack.enter_async_context(
-                aclosing(ReadAhead(call.body, self._room, function.spec.fn.id))
+                aclosing(ReadAhead(call.body, self._space, function.spec.fn.id))
             )
             function.pool.touch()  # so that a replica starts meanwhile
             if not await _receive(body, function, clocks):
@@ -115,13 +120,13 @@ def _end_live_upload(function: Function) -> None:
 
 
 class _HttpCaller:
-    def __init__(self, exchange: Exchange, target: Target, room: Room, senders: trio.Nursery) -> None:
+    def __init__(self, exchange: Exchange, target: Target, space: BufferSpace, senders: trio.Nursery) -> None:
         self.call_id_header = (wire.CALL_ID, target.call.id.encode())
         self._function_id = target.function.spec.fn.id
         self.gone = exchange.gone
         self.sending: _Sending | None = None
         self._exchange = exchange
-        self._room = room
+        self._space = space
         self._senders = senders
 
     async def respond(self, response: Response) -> None:
@@ -129,7 +134,7 @@ class _HttpCaller:
         if isinstance(response.body, bytes):
             return await self._exchange.respond(response)
         largest = response.body.length or _OF_ENDLESS_RESPONSE
-        self.sending = _Sending(ReadAhead(response.body, self._room, self._function_id, largest))
+        self.sending = _Sending(ReadAhead(response.body, self._space, self._function_id, largest))
         self._senders.start_soon(self.sending.run, self._exchange, response)
         return await self.sending.take_from_replica()
 

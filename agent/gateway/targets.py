@@ -118,7 +118,9 @@ class Targets:
     def _let_through(self, exchange: Exchange, targets: list[Target]) -> None:
         identity = targets[0].identity
         if limited := [each.function.spec for each in targets if each.function.spec.options.rate_limit]:
-            self._limits.charge(limited, identity.key or f"at {exchange.client_address}", trio.current_time())
+            self._limits.consume(
+                limited, identity.key or f"at {exchange.client_address}", trio.current_time()
+            )
         for target in targets:
             target.call.token_name = identity.name
             target.call.nested = self._for_replicas or identity.replica is not None

@@ -1,4 +1,4 @@
-"""The agent's certificate: reading its files, saying what is wrong with them, and knowing it again."""
+"""Loading the files of --tls-cert and --tls-key, with errors that say what is wrong."""
 
 import re
 import ssl

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from agent.http.connection import ClientConnection
 from agent.http.messages import Request, Respond, ServerGone
-from agent.tasks import beside
+from agent.tasks import in_background
 
 # This much fits in any socket's buffer, so sending it never waits for the server to read.
 _SMALL_BODY = 4096
@@ -29,5 +29,5 @@ async def round_trip(connection: ClientConnection, request: Request, on_response
             await connection.send_request(request)
 
     # A server may answer while it reads. Taking turns would deadlock once both buffers were full.
-    async with beside(upload):
+    async with in_background(upload):
         await on_response(await connection.receive_response())

@@ -21,7 +21,7 @@ from agent.http.messages import (
     watch_caller,
 )
 from agent.settings import Limits
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import Headers, find
 
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
@@ -88,7 +88,7 @@ class Exchange:
             await self._connection.send_response(response)
             return
         self._half_closed = sockets.peer_stopped_sending(self._connection.stream)
-        async with beside(lambda: watch_caller(self.gone)):
+        async with in_background(lambda: watch_caller(self.gone)):
             await self._connection.send_response(response)
 
     def take_over(self) -> tuple[trio.abc.Stream, bytes]:

@@ -1,4 +1,4 @@
-"""Listeners that are opened when someone needs one, each on one address of this machine."""
+"""The listeners through which replicas call the agent, opened on an address when one needs it."""
 
 import math
 from collections.abc import AsyncIterator
@@ -10,7 +10,7 @@ from agent.http.server import Handler, Server, listen
 from agent.settings import Limits
 
 
-class SideDoors:
+class InternalListeners:
     def __init__(self, port: int, closing: ExitStack) -> None:
         self._port = port
         self._closing = closing
@@ -35,6 +35,6 @@ class SideDoors:
 
 
 @asynccontextmanager
-async def open_side_doors(port: int) -> AsyncIterator[SideDoors]:
+async def open_internal_listeners(port: int) -> AsyncIterator[InternalListeners]:
     with ExitStack() as closing:
-        yield SideDoors(port, closing)
+        yield InternalListeners(port, closing)

@@ -1,4 +1,4 @@
-"""What a proxy says of a request's first hop, and whether to believe it."""
+"""Reading a trusted proxy's Forwarded and X-Forwarded-* headers."""
 
 import re
 from collections.abc import Sequence

@@ -32,7 +32,7 @@ _PATIENCE = 0.02  # for a reader that keeps up, which then needs no file
 
 
 @dataclass
-class Room:
+class BufferSpace:
     """What all bodies share."""
 
     folder: Path
@@ -58,14 +58,14 @@ class _Extent:
 
 class ReadAhead:
     def __init__(
-        self, source: BodyStream, room: Room, owner: str = "", largest_file: float = math.inf
+        self, source: BodyStream, space: BufferSpace, owner: str = "", largest_file: float = math.inf
     ) -> None:
         self.length = source.length
         self._owner = owner
         self._largest_file = largest_file
         self.awaits_source = False
         self._source = source
-        self._room = room
+        self._space = space
         self._pieces: deque[bytes | _Extent] = deque()
         self._in_memory = self._on_disk = self._file_size = self._file_end = 0
         self._file: IO[bytes] | None = None
@@ -126,7 +126,7 @@ class ReadAhead:
 
     async def aclose(self) -> None:
         self._count(-self._in_memory)
-        self._room.take_disk(self._owner, -self._file_size)
+        self._space.take_disk(self._owner, -self._file_size)
         self._file_size = 0
         if self._file:
             with trio.CancelScope(shield=True), suppress(OSError):
@@ -134,7 +134,7 @@ class ReadAhead:
 
     @property
     def _is_full(self) -> bool:
-        return self._in_memory >= (_MOST_IN_MEMORY if self._room.memory > 0 else _ALWAYS_IN_MEMORY)
+        return self._in_memory >= (_MOST_IN_MEMORY if self._space.memory > 0 else _ALWAYS_IN_MEMORY)
 
     async def _keep(self, piece: bytes) -> bool:
         """Whether there is room for more."""
@@ -155,9 +155,9 @@ class ReadAhead:
         start = self._file_end if self._on_disk else 0
         end = start + len(piece)
         growth = max(0, end - self._file_size)
-        if growth and (end > self._largest_file or not self._room.has_disk(self._owner, growth)):
+        if growth and (end > self._largest_file or not self._space.has_disk(self._owner, growth)):
             return False
-        self._room.take_disk(self._owner, growth)
+        self._space.take_disk(self._owner, growth)
         self._file_size += growth
         if not await trio.to_thread.run_sync(self._write_at, start, piece):
             return False
@@ -170,8 +170,8 @@ class ReadAhead:
 
     def _write_at(self, start: int, piece: bytes) -> bool:
         with suppress(OSError):
-            if shutil.disk_usage(self._room.folder).free >= _LEFT_FREE:
-                self._file = self._file or tempfile.TemporaryFile(dir=self._room.folder, buffering=0)  # noqa: SIM115
+            if shutil.disk_usage(self._space.folder).free >= _LEFT_FREE:
+                self._file = self._file or tempfile.TemporaryFile(dir=self._space.folder, buffering=0)  # noqa: SIM115
                 return os.pwrite(self._file.fileno(), piece, start) == len(piece)
         return False
 
@@ -192,4 +192,4 @@ class ReadAhead:
 
     def _count(self, size: int) -> None:
         self._in_memory += size
-        self._room.memory -= size
+        self._space.memory -= size

@@ -106,7 +106,7 @@ class Server:
         try:
             too_many = self._open > self._limits.max_connections
             if isinstance(stream, TlsStream):
-                await self._shake_hands(connection, stream, _HANDSHAKE_TO_REFUSE if too_many else _HANDSHAKE)
+                await self._handshake(connection, stream, _HANDSHAKE_TO_REFUSE if too_many else _HANDSHAKE)
             if too_many:
                 message = f"{self._limits.max_connections} connections are open (--max-connections)"
                 raise HttpError(503, message, [(b"Retry-After", b"1")])
@@ -127,11 +127,11 @@ class Server:
             self._refused_at.pop(connection, None)
             await trio.aclose_forcefully(stream)
 
-    async def _shake_hands(self, connection: ServerConnection, stream: TlsStream, seconds: float) -> None:
+    async def _handshake(self, connection: ServerConnection, stream: TlsStream, seconds: float) -> None:
         with trio.move_on_after(min(seconds, self._limits.client_timeout)) as self._doing[connection]:
             try:
                 if not self.draining:
-                    return await stream.shake_hands()
+                    return await stream.handshake()
             except trio.BrokenResourceError as error:
                 log.debug("a TLS handshake failed: %s", error.__cause__)
                 if getattr(error.__cause__, "reason", None) == "HTTP_REQUEST":

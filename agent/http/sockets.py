@@ -1,4 +1,4 @@
-"""What trio's streams do not offer: questions that take no data, and shortcuts for the common case."""
+"""Polling a socket's state without reading from it, and quick paths for sending and receiving."""
 
 import os
 import select

@@ -1,6 +1,6 @@
 """Our end of a TLS connection that a peer opened.
 
-`trio.SSLStream` can do nothing without awaiting. But a WebSocket says goodbye, and a waiting call asks
+`trio.SSLStream` can do nothing without awaiting. But a WebSocket sends its Close, and a waiting call asks
 after its caller, where nothing may be awaited. OpenSSL on a non-blocking socket can do both.
 """
 
@@ -31,7 +31,7 @@ class TlsStream(trio.abc.HalfCloseableStream):
         self._ahead = b""  # what `has_ended` came upon
         self._ended = self._receiving = False
 
-    async def shake_hands(self) -> None:
+    async def handshake(self) -> None:
         """Raises `trio.BrokenResourceError`, whose cause says what went wrong."""
         await self._retry(self.socket.do_handshake)
 
@@ -63,7 +63,7 @@ class TlsStream(trio.abc.HalfCloseableStream):
             self._receiving = False
 
     def has_ended(self) -> bool:
-        """Whether the peer has said goodbye. Many then wait for ours, so the socket shows no sign of it."""
+        """Whether the peer has sent close_notify. Many then wait for ours, so the socket stays open."""
         if not (self._ahead or self._receiving):  # a waiting reader would never hear of what we took
             with suppress(OSError):
                 self._ahead = self._receive_nowait(_RECORD)
@@ -71,19 +71,19 @@ class TlsStream(trio.abc.HalfCloseableStream):
 
     async def send_eof(self) -> None:
         """This ends TLS. What is received afterwards is not decrypted, and is only fit to be discarded."""
-        self._say_goodbye()
+        self._send_close_notify()
         with suppress(OSError):
             self.socket.shutdown(socket.SHUT_WR)
         await trio.lowlevel.checkpoint()
 
     async def aclose(self) -> None:
         if self.socket.fileno() >= 0:
-            self._say_goodbye()
+            self._send_close_notify()
             trio.lowlevel.notify_closing(self.socket)
             self.socket.close()
         await trio.lowlevel.checkpoint()
 
-    def _say_goodbye(self) -> None:
+    def _send_close_notify(self) -> None:
         with suppress(OSError, ValueError):  # it is sent if there is room, and the answer is not awaited
             self.socket.unwrap()
 

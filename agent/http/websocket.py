@@ -59,7 +59,7 @@ class WebSocket:
         self._unsent = bytearray()
         self._writing = False
         self._filled = Alarm()
-        self._turn = trio.Lock()
+        self._lock = trio.Lock()
         self._room = trio.lowlevel.ParkingLot()
         self._parts: list[Any] = []  # of an unfinished message: all text, or all bytes
         self._size = 0
@@ -73,7 +73,7 @@ class WebSocket:
             await self._keep_reading(take)
 
     def close(self, why: Closed) -> None:
-        """Say goodbye, if the socket takes that at once. What is sent from now on is dropped."""
+        """Send a Close, if the socket takes that at once. What is sent from now on is dropped."""
         with suppress(ProtocolError):
             self._write(events.CloseConnection(why.code, str(why)))
         self._open = False
@@ -81,8 +81,8 @@ class WebSocket:
 
     async def send(self, *messages: Message) -> None:
         """Wait for room, and then send all of these or none."""
-        if len(self._unsent) >= _CONGESTED or self._turn.locked():
-            async with self._turn:
+        if len(self._unsent) >= _CONGESTED or self._lock.locked():
+            async with self._lock:
                 while self._open and len(self._unsent) >= _CONGESTED:
                     await self._room.park()
                 return self.send_nowait(*messages)
@@ -96,9 +96,9 @@ class WebSocket:
     def _write(self, *outgoing: events.Event) -> None:
         if not self._open:
             return
-        # Other tasks get a turn between the peer's goodbye and our `close`, and may send nothing in it.
-        said_goodbye = self._protocol.state is ConnectionState.REMOTE_CLOSING
-        if said_goodbye and not isinstance(outgoing[0], events.CloseConnection):
+        # Other tasks get a turn between the peer's Close and our `close`, and may send nothing in it.
+        sent_close = self._protocol.state is ConnectionState.REMOTE_CLOSING
+        if sent_close and not isinstance(outgoing[0], events.CloseConnection):
             return
         data = b"".join(map(self._protocol.send, outgoing))
         if not (self._unsent or self._writing):

@@ -24,7 +24,7 @@ class Line(Struct, frozen=True):
     message: str
 
 
-class Logbook(logging.Handler):
+class LogBuffer(logging.Handler):
     """When it is full, the function that takes the most room loses its oldest lines."""
 
     def __init__(self, max_size: int) -> None:
@@ -36,10 +36,10 @@ class Logbook(logging.Handler):
         self._size = self._last_number = 0
         self._guard = threading.Lock()  # builds log from threads
         self._token = trio.lowlevel.current_trio_token()
-        self._news: trio.Event | None = None
+        self._new_lines: trio.Event | None = None
 
     @contextmanager
-    def recording(self, logger: logging.Logger) -> Iterator["Logbook"]:
+    def recording(self, logger: logging.Logger) -> Iterator["LogBuffer"]:
         logger.addHandler(self)
         try:
             yield self
@@ -62,19 +62,19 @@ class Logbook(logging.Handler):
     def read(self, after: int, function: str | None, call_id: str | None) -> tuple[list[Line], int]:
         """The matching lines that follow line number `after`, and the number to ask with next."""
         with self._guard:
-            books = [self._lines.get(function, deque())] if function else self._lines.values()
+            buffers = [self._lines.get(function, deque())] if function else self._lines.values()
             lines = [
                 line
-                for book in books
-                for line in takewhile(lambda line: line.number > after, reversed(book))
+                for buffer in buffers
+                for line in takewhile(lambda line: line.number > after, reversed(buffer))
                 if call_id in (None, line.call_id, (line.call_id or "")[:SHORT_UUID])
             ]
             return sorted(lines, key=lambda line: line.number), self._last_number
 
     async def wait_for_lines(self, after: int) -> None:
-        news = self._news = self._news or trio.Event()
+        new_lines = self._new_lines = self._new_lines or trio.Event()
         if self._last_number <= after and not self.ended:
-            await news.wait()
+            await new_lines.wait()
 
     def end(self) -> None:
         """Let those who follow it go, so that they do not hold up the agent's stop."""
@@ -82,10 +82,10 @@ class Logbook(logging.Handler):
         self._wake_readers()
 
     def _wake_readers(self) -> None:
-        if (news := self._news) is not None:
-            self._news = None
+        if (new_lines := self._new_lines) is not None:
+            self._new_lines = None
             with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(news.set)
+                self._token.run_sync_soon(new_lines.set)
 
     def _count(self, line: Line, sign: int) -> None:
         size = sign * (len(line.message) + _LINE_OVERHEAD)
@@ -94,8 +94,8 @@ class Logbook(logging.Handler):
 
     def _make_room(self) -> None:
         function = max(self._sizes, key=self._sizes.__getitem__)
-        book = self._lines[function]
-        for _ in range(len(book) // 10 + 1):  # several, so that the search above is rare
-            self._count(book.popleft(), -1)
-        if not book:
+        buffer = self._lines[function]
+        for _ in range(len(buffer) // 10 + 1):  # several, so that the search above is rare
+            self._count(buffer.popleft(), -1)
+        if not buffer:
             del self._lines[function], self._sizes[function]

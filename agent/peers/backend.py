@@ -6,12 +6,12 @@ import trio
 
 from agent.catalog.catalog import Catalog
 from agent.catalog.registry import Registry
-from agent.catalog.worker_registry import Roster
+from agent.catalog.worker_registry import WorkerRegistry
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.http.spool import Spool
 from agent.queue.service import Queue
-from agent.queue.store import Ledger
+from agent.queue.store import QueueStore
 from agent.runtimes.runtime import Runtime
 from agent.scaling.service import Scaling
 from agent.storage.tokens import Tokens
@@ -22,13 +22,13 @@ class Backend:
 
     in_data_folder = True
 
-    def __init__(self, ledger: Ledger, tokens: Tokens) -> None:
-        self.ledger = ledger
+    def __init__(self, store: QueueStore, tokens: Tokens) -> None:
+        self.store = store
         self.tokens = tokens
 
     def new_catalog(self, *parts: Any) -> Catalog:
         """`parts` are those of a `Catalog`, after its database."""
-        return Catalog(self.ledger.database, *parts)
+        return Catalog(self.store.database, *parts)
 
     def leads(self) -> bool:
         return True
@@ -47,7 +47,7 @@ class Backend:
         runtime: Runtime,
         registry: Registry,
         queue: Queue,
-        roster: Roster,
+        worker_registry: WorkerRegistry,
         scaling: Scaling,
     ) -> None:
         """Start to share this agent's state with the others."""

@@ -1,4 +1,4 @@
-"""Handing a call to another agent, over HTTP. The call and its answer travel in one header each."""
+"""Forwarding a call to another agent, over HTTP. The call and its answer travel in one header each."""
 
 import base64
 import time
@@ -10,11 +10,11 @@ import trio
 from msgspec import Struct
 
 from agent.dispatch.call import (
-    Attempt,
     Call,
     CallError,
     Failed,
     NotDelivered,
+    TryInfo,
     Unavailable,
     platform_unavailable,
 )
@@ -29,7 +29,7 @@ from agent.http.messages import (
 )
 from agent.replicas.web import WebReplica
 from agent.settings import KIB
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import Headers, find
 
 ENVELOPE = b"Slimfn-Envelope"
@@ -54,14 +54,16 @@ class CallEnvelope(_Envelope):
     query: bytes
     headers: Headers
     event: str
-    attempt: tuple[int, bool] | None
+    try_info: tuple[int, bool] | None = msgspec.field(name="attempt")
     seconds: float
     token_name: str = ""
 
     def call(self, body: Body) -> Call:
-        attempt = Attempt(*self.attempt) if self.attempt else None
+        try_info = TryInfo(*self.try_info) if self.try_info else None
         request = self.method, self.url, self.path, self.query, self.headers
-        return Call(*request, body, event=self.event, token_name=self.token_name, attempt=attempt, id=self.id)
+        return Call(
+            *request, body, event=self.event, token_name=self.token_name, try_info=try_info, id=self.id
+        )
 
 
 class AnswerEnvelope(_Envelope):
@@ -73,7 +75,7 @@ class _Refusal(Struct):
     message: str
 
 
-class Link:
+class PeerClient:
     """To one other agent. It is also the `Instance` of the web replica that keeps its connections."""
 
     def __init__(self, address: tuple[str, int], secret: str, max_head: int) -> None:
@@ -83,16 +85,16 @@ class Link:
         self._authorization = (b"Authorization", f"Bearer {secret}".encode())
         self.workers: WeakSet[RemoteWorker] = WeakSet()
         self._web = WebReplica(self, address, capacity=0, max_head=max_head)
-        self.keep_house = self._web.keep_house
+        self.maintain = self._web.maintain
 
     def kill(self) -> None:
         self.ended.set()
 
     async def send(self, path: str, call: Call, respond: Respond, deadline: float) -> None:
-        attempt = (call.attempt.number, call.attempt.last) if call.attempt else None
+        try_info = (call.try_info.number, call.try_info.last) if call.try_info else None
         request = call.method, call.url, call.path, call.query, call.headers
         envelope = CallEnvelope(
-            call.id, *request, call.event, attempt, deadline - time.time(), call.token_name
+            call.id, *request, call.event, try_info, deadline - time.time(), call.token_name
         )
         carrier = Call(b"POST", b"", path.encode(), b"", [self._authorization, envelope.header()], call.body)
         refusal: CallError | None = None
@@ -106,17 +108,17 @@ class Link:
                 refusal = await _refusal(answer, repeatable=isinstance(call.body, bytes))
 
         async def watch() -> None:
-            while not (call.attempt.settled.is_set() if call.attempt else call.caller_gone()):
+            while not (call.try_info.settled.is_set() if call.try_info else call.caller_gone()):
                 with trio.move_on_after(CALLER_CHECK_INTERVAL):
                     await self.ended.wait()
                     raise Failed("it has fallen silent")
             raise ClientGone
 
         try:
-            async with beside(watch):
+            async with in_background(watch):
                 await self._web.call(carrier, unwrap, deadline)
         except NotDelivered:
-            # Nothing listens there. Its workers return with the next beat, if it still says it has them.
+            # Nothing listens there. Its workers return with the next heartbeat, if it still says it has them.
             self._web.lost = trio.Event()
             for worker in self.workers:
                 worker.lost.set()
@@ -148,17 +150,17 @@ class RemoteWorker:
 
     host: str | None = None
 
-    def __init__(self, link: Link, function_id: str, name: str, capacity: int) -> None:
+    def __init__(self, client: PeerClient, function_id: str, name: str, capacity: int) -> None:
         self.name = name
         self.capacity = capacity
         self.lost = trio.Event()
-        self._link = link
-        link.workers.add(self)
+        self._client = client
+        client.workers.add(self)
         self._path = f"/call/{function_id}/{name}"
 
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
         try:
-            await self._link.send(self._path, call, respond, deadline)
+            await self._client.send(self._path, call, respond, deadline)
         except NotDelivered:
             self.lost.set()
             raise

@@ -1,4 +1,4 @@
-"""Hints between agents, over LISTEN and NOTIFY. One can be lost, so whoever listens also looks now and then.
+"""Notifications between agents, over LISTEN and NOTIFY. One can be lost, so listeners also poll.
 
 They are sent apart from the changes that they tell of, and gathered: a commit that notifies takes
 a lock on the whole server.
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NoReturn
 import trio
 
 from agent.errors import StorageUnavailable
-from agent.tasks import Alarm, beside
+from agent.tasks import Alarm, in_background
 
 if TYPE_CHECKING:
     from agent.storage.postgres import PostgresDatabase
@@ -22,7 +22,7 @@ _HINTS_PER_NOTICE = 200  # which takes 8,000 bytes at most
 _LEAST_PAUSE = 0.01
 
 
-class Bus:
+class Notifications:
     def __init__(self, database: "PostgresDatabase", agent_id: str) -> None:
         self._database = database
         self._id = agent_id
@@ -30,7 +30,7 @@ class Bus:
         self._listeners: defaultdict[str, list[Callable[[str], None]]] = defaultdict(list)
         self._alarm = Alarm()
 
-    def tell(self, topic: str, key: str = "") -> None:
+    def send(self, topic: str, key: str = "") -> None:
         self._unsent[f"{topic} {key}"] = None
         self._alarm.ring()
 
@@ -43,7 +43,7 @@ class Bus:
         return alarm
 
     async def run(self) -> NoReturn:
-        async with beside(lambda: self._database.listen(self._hear)):
+        async with in_background(lambda: self._database.listen(self._receive)):
             while True:
                 await self._alarm.wait()
                 await self.flush()
@@ -55,7 +55,7 @@ class Bus:
             while some := list(islice(hints, _HINTS_PER_NOTICE)):
                 await self._database.notify("\n".join([self._id, *some]))
 
-    def _hear(self, notice: str) -> None:
+    def _receive(self, notice: str) -> None:
         sender, *hints = notice.split("\n")
         for hint in hints if sender != self._id else ():
             topic, _, key = hint.partition(" ")

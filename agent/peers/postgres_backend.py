@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import trio
 
 from agent.catalog.registry import Registry
-from agent.catalog.worker_registry import Roster
+from agent.catalog.worker_registry import WorkerRegistry
 from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.errors import StorageUnavailable, UserError
@@ -20,15 +20,15 @@ from agent.http.router import Router
 from agent.http.server import Server, listen
 from agent.http.spool import Spool
 from agent.peers.backend import Backend
-from agent.peers.membership import SCALER, Membership, Presence
-from agent.peers.remote_replicas import Mirror
+from agent.peers.membership import SCALER, Membership, PeerState
+from agent.peers.remote_replicas import RemoteReplicas
 from agent.peers.routes import PeerRoutes
 from agent.peers.shared_catalog import SharedCatalog
 from agent.peers.shared_loads import SharedLoads
 from agent.peers.shared_samples import SharedSamples
 from agent.peers.shared_tokens import SharedTokens
 from agent.queue.lifecycle import UNFINISHED
-from agent.queue.postgres_store import SETTLED, WORK, SharedLedger
+from agent.queue.postgres_store import SETTLED, WORK, PostgresQueueStore
 from agent.queue.service import Queue
 from agent.runtimes.runtime import Runtime
 from agent.scaling.service import Scaling
@@ -54,7 +54,8 @@ class PostgresBackend(Backend):
         data: DataFolder,
     ) -> None:
         super().__init__(
-            SharedLedger(membership.database, membership, membership.bus.tell, self._quota), tokens
+            PostgresQueueStore(membership.database, membership, membership.notifications.send, self._quota),
+            tokens,
         )
         self.membership = membership
         self._tokens = tokens
@@ -86,36 +87,36 @@ class PostgresBackend(Backend):
         runtime: Runtime,
         registry: Registry,
         queue: Queue,
-        roster: Roster,
+        worker_registry: WorkerRegistry,
         scaling: Scaling,
     ) -> None:
         membership, catalog, samples = self.membership, self._catalog, scaling.samples
         membership.can_scale = runtime.can_scale
         routes = Router(PeerRoutes(registry, self._secret, self._data.path).routes())
         self._server = Server(routes, replace(self._limits, max_head=self._max_head))
-        self._mirror = Mirror(nursery, membership, roster, self._secret, self._max_head)
+        self._remote = RemoteReplicas(nursery, membership, worker_registry, self._secret, self._max_head)
         loads = SharedLoads(membership, registry) if runtime.shares_replicas else None
         if loads:
-            scaling.scaler.on_wake = membership.share_now
+            scaling.scaler.on_wake = membership.publish_now
             nursery.start_soon(SharedSamples(membership, samples, scaling.sampler).run)
 
-        def describe() -> Presence:
+        def describe() -> PeerState:
             served = catalog.served.values()
-            return Presence(
+            return PeerState(
                 *self._address,
                 draining=self._draining,
                 served=[name for spec in served for name in (spec.fn.name, spec.qualified_name)],
-                crews=self._mirror.own_crews(),
+                worker_groups=self._remote.own_worker_groups(),
                 loads=loads.own() if loads else {},
                 metrics=sorted(samples.requested) if loads else [],
                 tokens_version=self._tokens.version,
             )
 
         membership.describe = describe
-        membership.bus.on(WORK, queue.look_again)
-        membership.bus.on(SETTLED, partial(queue.look_again, check_claims=True))
+        membership.notifications.on(WORK, queue.look_again)
+        membership.notifications.on(SETTLED, partial(queue.look_again, check_claims=True))
         for service in (
-            membership.bus.run,
+            membership.notifications.run,
             membership.run,
             catalog.follow,
             self._tokens.follow,
@@ -123,8 +124,8 @@ class PostgresBackend(Backend):
             partial(self._watch_queue, queue),
         ):
             nursery.start_soon(service)
-        membership.share_now()
-        await membership.beat()
+        membership.publish_now()
+        await membership.heartbeat()
 
     async def _serve_peers(self) -> None:
         await self._server.run(self._listeners)
@@ -136,12 +137,12 @@ class PostgresBackend(Backend):
 
     def drain(self) -> None:
         self._draining = True
-        self.membership.share_now()
+        self.membership.publish_now()
 
     async def pass_event_on(self, function: Function, event: Call, body: Spool) -> bool:
         if function.shares_replicas:  # then all of them are in our own pool
             return False
-        return await self._mirror.pass_event_on(function, event, body)
+        return await self._remote.pass_event_on(function, event, body)
 
     def _quota(self, function: Function) -> float:
         spec = function.spec
@@ -151,14 +152,14 @@ class PostgresBackend(Backend):
             # Quick calls are claimed ahead, or their replicas would spend most of the time waiting for us.
             return room * (_CLAIMED_AHEAD if load.finished and load.last_run_seconds < _QUICK_CALL else 1)
         # One agent delivers for each such function, since only then does the limit for a pod hold.
-        agents = self.membership.peers | {self.membership.id: self.membership.said}
+        agents = self.membership.peers | {self.membership.id: self.membership.published}
 
-        def fitness(agent_id: str) -> tuple[bool, bool, bytes]:
-            presence = agents[agent_id]
-            lot = hashlib.sha256(f"{agent_id} {spec.fn.id}".encode()).digest()
-            return not presence.draining, spec.fn.name in presence.crews, lot
+        def rank(agent_id: str) -> tuple[bool, bool, bytes]:
+            state = agents[agent_id]
+            digest = hashlib.sha256(f"{agent_id} {spec.fn.id}".encode()).digest()
+            return not state.draining, spec.fn.name in state.worker_groups, digest
 
-        return spec.slimfaas.number_parallel_request if max(agents, key=fitness) == self.membership.id else 0
+        return spec.slimfaas.number_parallel_request if max(agents, key=rank) == self.membership.id else 0
 
     async def _watch_queue(self, queue: Queue) -> NoReturn:
         """For what no notification tells of: a lease that runs out, or room that another agent has left."""
@@ -166,7 +167,7 @@ class PostgresBackend(Backend):
             await trio.sleep(_QUEUE_CHECK_INTERVAL)
             with suppress(StorageUnavailable):
                 await queue.refresh()
-                for function_id, counts in self.ledger.counts.items():
+                for function_id, counts in self.store.counts.items():
                     if any(map(counts.get, UNFINISHED)):
                         queue.look_again(function_id)
 

@@ -1,4 +1,4 @@
-"""The routes on which agents hand each other calls and events."""
+"""The routes on which an agent takes the calls and events that its peers forward."""
 
 import hmac
 import time
@@ -17,7 +17,7 @@ from agent.http.spool import spooled
 from agent.peers.forwarding import GONE, AnswerEnvelope, CallEnvelope
 from agent.queue.events import broadcast
 from agent.replicas.worker import WorkerReplica
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import find
 
 
@@ -43,7 +43,7 @@ class PeerRoutes:
             if function is None or member is None:
                 raise NotDelivered(f"the worker {name} has left")
             with trio.move_on_after(envelope.seconds + 1):
-                async with beside(lambda: watch_caller(exchange.gone)):
+                async with in_background(lambda: watch_caller(exchange.gone)):
                     await _run(function, member, call, exchange, envelope.seconds)
         except NotDelivered as error:
             raise HttpError(GONE, str(error)) from error

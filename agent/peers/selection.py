@@ -4,7 +4,7 @@ from contextlib import AsyncExitStack
 
 from agent.peers.backend import Backend
 from agent.peers.postgres_backend import open_postgres_backend
-from agent.queue.store import Ledger
+from agent.queue.store import QueueStore
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
 from agent.storage.sqlite import open_sqlite
@@ -17,4 +17,4 @@ async def open_backend(stack: AsyncExitStack, settings: Settings, data: DataFold
     database = await stack.enter_async_context(open_sqlite(data.database))
     tokens = Tokens(database, settings.token or data.token(), settings.worker_token or data.worker_token())
     await tokens.open()
-    return Backend(Ledger(database), tokens)
+    return Backend(QueueStore(database), tokens)

@@ -1,7 +1,7 @@
 """The catalog of agents that share a database.
 
-Each change writes a new mark, and notes which records it touched. An agent that finds another mark
-than it knows reads those records again, or all of them if the notes do not lead back to its own.
+Each change writes a new version, and logs which records it touched. An agent that finds another version
+than it knows reads those records again, or all of them if the log does not lead back to its own.
 """
 
 import math
@@ -20,13 +20,15 @@ from agent.errors import Conflict, StorageUnavailable, UserError
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record
 from agent.ids import new_id
 from agent.observability.log import about, log
-from agent.peers.membership import Membership, read_presences
+from agent.peers.membership import Membership, read_peer_states
 from agent.storage import coordination, shared_uploads
-from agent.storage.coordination import NAMES, lock, read_note, read_notes, write_note
+from agent.storage.coordination import NAMES, lock, read_value, read_values, write_value
 from agent.storage.database import Transaction
 
-_MARK = _TOPIC = "catalog"
-_DEPLOY = "deploy "  # and a function's id: the mark of its last deploy, as its image's name may be the same
+_VERSION = _TOPIC = "catalog"
+_DEPLOY = (
+    "deploy "  # and a function's id: the version of its last deploy, as its image's name may be the same
+)
 _TRIES = 20
 _CHECK_INTERVAL = 3  # for a notification that was missed
 _ARCHIVE_PATIENCE = 600
@@ -39,8 +41,8 @@ class _Outdated(Exception):
 
 
 @dataclass(frozen=True)
-class _News:
-    mark: str
+class _Update:
+    version: str
     ids: set[str] | None  # of the records that were read; None is all
     rows: tables.Rows
     deploys: dict[str, str]
@@ -50,12 +52,12 @@ class SharedCatalog(Catalog):
     def __init__(self, membership: Membership, *others: Any) -> None:
         super().__init__(membership.database, *others)
         self._membership = membership
-        self._mark: str | None = None
+        self._version: str | None = None
         self._deploys: dict[str, str] = {}
         self._swept_at = -math.inf
 
     async def follow(self) -> NoReturn:
-        alarm = self._membership.bus.alarm(_TOPIC)
+        alarm = self._membership.notifications.alarm(_TOPIC)
         while True:
             alarm.ring_by(trio.current_time() + _CHECK_INTERVAL)
             await alarm.wait()
@@ -81,7 +83,7 @@ class SharedCatalog(Catalog):
             )
 
     async def _save(self, change: Change) -> None:
-        mark, deployed = new_id(), [record for record in change.put if isinstance(record, Fn)]
+        version, deployed = new_id(), [record for record in change.put if isinstance(record, Fn)]
         apps = {record.id: record for record in change.put if isinstance(record, App)}
         names = {fn.name for fn in deployed} | {
             f"{fn.name}.{(apps.get(fn.app_id) or self._stored.get(App, fn.app_id)).name}" for fn in deployed
@@ -92,14 +94,16 @@ class SharedCatalog(Catalog):
 
         def save(transaction: Transaction) -> None:
             lock(transaction, NAMES)
-            if read_note(transaction, _MARK) != self._mark:
+            if read_value(transaction, _VERSION) != self._version:
                 raise _Outdated
-            for name in names & {name for presence in read_presences(transaction) for name in presence.crews}:
+            for name in names & {
+                name for state in read_peer_states(transaction) for name in state.worker_groups
+            }:
                 raise Conflict(
                     f"connected workers have the name {name!r}. Stop them, or choose another name."
                 )
             for fn in deployed:
-                write_note(transaction, _DEPLOY + fn.id, mark)
+                write_value(transaction, _DEPLOY + fn.id, version)
             transaction.execute(
                 "DELETE FROM notes WHERE name = ANY(?)", [[_DEPLOY + r.id for r in change.remove]]
             )
@@ -109,43 +113,43 @@ class SharedCatalog(Catalog):
                 " ".join(record.id for record in change.put + change.remove),
             )
             transaction.execute(
-                "INSERT INTO catalog_changes VALUES (?, ?, ?, ?)", [mark, self._mark, now, ids]
+                "INSERT INTO catalog_changes VALUES (?, ?, ?, ?)", [version, self._version, now, ids]
             )
-            write_note(transaction, _MARK, mark)
+            write_value(transaction, _VERSION, version)
             if in_use is not None:
                 shared_uploads.sweep(in_use, MAX_TIMEOUT, transaction)
                 transaction.execute("DELETE FROM catalog_changes WHERE at < ?", [now - _SWEEP_INTERVAL])
 
         await self._database.transact(save)
-        self._mark = mark
-        self._deploys |= dict.fromkeys((fn.id for fn in deployed), mark)
-        self._membership.bus.tell(_TOPIC)
+        self._version = version
+        self._deploys |= dict.fromkeys((fn.id for fn in deployed), version)
+        self._membership.notifications.send(_TOPIC)
 
     async def _load(self) -> list[Record]:
         return list((await self._read_change()).put)
 
     async def _catch_up(self) -> None:
-        if await self._database.transact(partial(read_note, name=_MARK), durable=False) != self._mark:
+        if await self._database.transact(partial(read_value, name=_VERSION), durable=False) != self._version:
             await self._apply(await self._read_change())
 
     async def _read_change(self) -> Change:
         """From what we know to what is stored. The source that it needs is fetched."""
-        news, known = (
-            await self._database.transact(partial(_read_news, self._mark), durable=False),
+        update, known = (
+            await self._database.transact(partial(_read_update, self._version), durable=False),
             self._stored,
         )
         put = []
-        for record in news.rows.records:
-            redeployed = news.deploys.get(record.id) != self._deploys.get(record.id)
+        for record in update.rows.records:
+            redeployed = update.deploys.get(record.id) != self._deploys.get(record.id)
             if redeployed or record != known.records.get(record.id):
                 put.append(record)
                 if isinstance(record, Fn):
-                    await self._prepare(record, redeployed=redeployed and self._mark is not None)
-        self._note_damage(news.rows.damaged)
-        present = {record.id for record in news.rows.records}
-        gone = (known.records.keys() if news.ids is None else news.ids) - present
-        self._mark = news.mark
-        self._deploys |= news.deploys
+                    await self._prepare(record, redeployed=redeployed and self._version is not None)
+        self._log_damage(update.rows.damaged)
+        present = {record.id for record in update.rows.records}
+        gone = (known.records.keys() if update.ids is None else update.ids) - present
+        self._version = update.version
+        self._deploys |= update.deploys
         return Change(tuple(put), tuple(filter(None, map(known.records.get, gone))))
 
     async def _prepare(self, fn: Fn, *, redeployed: bool) -> None:
@@ -174,27 +178,27 @@ def deployed_names(transaction: Transaction) -> set[str]:
     return {name for fn in functions for name in (fn.name, f"{fn.name}.{apps.get(fn.app_id)}")}
 
 
-def _read_news(known_mark: str | None, transaction: Transaction) -> _News:
+def _read_update(known_version: str | None, transaction: Transaction) -> _Update:
     lock(transaction, NAMES)  # or a change could fall between two of the tables
-    mark = read_note(transaction, _MARK)
-    if known_mark is None or (ids := _touched_between(known_mark, mark, transaction)) is None:
-        return _News(mark, None, tables.load(transaction), read_notes(transaction, _DEPLOY))
+    version = read_value(transaction, _VERSION)
+    if known_version is None or (ids := _touched_between(known_version, version, transaction)) is None:
+        return _Update(version, None, tables.load(transaction), read_values(transaction, _DEPLOY))
     notes = transaction.execute(
         "SELECT name, value FROM notes WHERE name = ANY(?)", [[_DEPLOY + i for i in ids]]
     )
     deploys = {name.removeprefix(_DEPLOY): value for name, value in notes}
-    return _News(mark, ids, tables.load(transaction, ids), deploys)
+    return _Update(version, ids, tables.load(transaction, ids), deploys)
 
 
-def _touched_between(old_mark: str, mark: str, transaction: Transaction) -> set[str] | None:
+def _touched_between(old_version: str, version: str, transaction: Transaction) -> set[str] | None:
     ids: set[str] = set()
     for _ in range(_MOST_STEPS_BACK):
-        if mark == old_mark:
+        if version == old_version:
             return ids
         if not (
-            rows := transaction.execute("SELECT previous, ids FROM catalog_changes WHERE mark = ?", [mark])
+            rows := transaction.execute("SELECT previous, ids FROM catalog_changes WHERE mark = ?", [version])
         ):
             break
-        mark = rows[0][0]
+        version = rows[0][0]
         ids.update(rows[0][1].split())
     return None

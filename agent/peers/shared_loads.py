@@ -6,7 +6,7 @@ import trio
 
 from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.dispatch.pool import Elsewhere
+from agent.dispatch.pool import PeerLoad
 from agent.peers.membership import Load, Membership
 
 
@@ -20,9 +20,9 @@ class SharedLoads:
     def own(self) -> dict[str, Load]:
         offset, loads = self._offset(), {}
         for function in self._registry:
-            pool, calls = function.pool, function.meter.calls
+            pool, calls = function.pool, function.counters.calls
             if not function.spec.source and (last := pool.last_activity) > -math.inf:
-                # Rounded, or the offset's noise would make an idle agent's row change at each beat.
+                # Rounded, or the offset's noise would make an idle agent's row change at each heartbeat.
                 moment = math.ceil(last + offset)
                 loads[function.spec.fn.id] = Load(
                     pool.statistics().waiting,
@@ -48,13 +48,13 @@ class SharedLoads:
             loads = {
                 agent_id: each[function_id] for agent_id, each in self._seen.items() if function_id in each
             }
-            for agent_id in loads.keys() & seen.keys():  # a newcomer's past is no news
+            for agent_id in loads.keys() & seen.keys():  # a new peer's earlier calls do not count
                 _add_calls(function, loads[agent_id], seen[agent_id].get(function_id))
-            before = function.pool.elsewhere
+            before = function.pool.peer_load
             if loads or before.waiting or before.running or before.shares:
                 latest = max((load.last_activity for load in loads.values()), default=-math.inf) - offset
-                function.pool.hear(
-                    Elsewhere(
+                function.pool.set_peer_load(
+                    PeerLoad(
                         waiting=sum(load.waiting for load in loads.values()),
                         running=sum(load.running for load in loads.values()),
                         shares=sum(load.shares for load in loads.values()),
@@ -65,7 +65,7 @@ class SharedLoads:
 
 def _add_calls(function: Function, load: Load, before: Load | None) -> None:
     """Only increases, so that the sum does not fall when an agent leaves, which would look like a reset."""
-    total = function.meter.calls_elsewhere
+    total = function.counters.peer_calls
     for index, count in enumerate(load.calls[: len(total.counts)]):
         total.counts[index] += max(0, count - (before.calls[index] if before else 0))
     total.total += max(0, load.seconds - (before.seconds if before else 0))

@@ -13,7 +13,7 @@ from agent.errors import StorageUnavailable, UserError
 from agent.observability.log import log
 from agent.peers.membership import Membership
 from agent.settings import Settings
-from agent.storage.coordination import lock, read_note, write_note
+from agent.storage.coordination import lock, read_value, write_value
 from agent.storage.data_folder import TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder, read_secret, write_private
 from agent.storage.database import Transaction
 from agent.storage.tokens import Tokens, digest_of, load
@@ -29,35 +29,35 @@ class _TokenFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._receipt = path.with_name(path.name + ".shared")
+        self._digest_file = path.with_name(path.name + ".shared")
 
     def agree(self, transaction: Transaction) -> None:
         """An edited file replaces the database's value. This blocks, as do the others."""
-        own, stored = read_secret(self.path), read_note(transaction, self.path.name)
+        own, stored = read_secret(self.path), read_value(transaction, self.path.name)
         if stored and (own == stored or not self._is_edited()):
             return
-        if read_note(transaction, _RETIRED + digest_of(own.encode())):
+        if read_value(transaction, _RETIRED + digest_of(own.encode())):
             advice = "Write a new value into it, or delete it to take the current one."
             raise UserError(f"{self.path} holds a token that has been replaced. {advice}")
         if stored:
-            write_note(transaction, _RETIRED + digest_of(stored.encode()), "yes")
+            write_value(transaction, _RETIRED + digest_of(stored.encode()), "yes")
             _raise_version(transaction)
-        write_note(transaction, self.path.name, own or secrets.token_hex(24))
+        write_value(transaction, self.path.name, own or secrets.token_hex(24))
 
     def take(self, value: str) -> None:
         if (own := read_secret(self.path)) != value:
             if self._is_edited():
                 return  # it takes effect at the next start
-            if own and not self._receipt.exists():
+            if own and not self._digest_file.exists():
                 write_private(kept := self.path.with_name(self.path.name + ".replaced"), own + "\n")
                 advice = "To change it for all agents, write a new value there and restart."
                 log.warning("%s now holds the database's token, and %s the old. %s", self.path, kept, advice)
             write_private(self.path, value + "\n")
-        if read_secret(self._receipt) != digest_of(value.encode()):
-            write_private(self._receipt, digest_of(value.encode()) + "\n")
+        if read_secret(self._digest_file) != digest_of(value.encode()):
+            write_private(self._digest_file, digest_of(value.encode()) + "\n")
 
     def _is_edited(self) -> bool:
-        own, written = read_secret(self.path), read_secret(self._receipt)
+        own, written = read_secret(self.path), read_secret(self._digest_file)
         return bool(own and written) and digest_of(own.encode()) != written
 
 
@@ -66,8 +66,8 @@ class SharedTokens(Tokens):
         super().__init__(membership.database, "", "", membership.clock)
         self.version = 0
         self._membership = membership
-        self._beats = trio.lowlevel.ParkingLot()
-        membership.followers.append(self._beats.unpark_all)
+        self._heartbeats = trio.lowlevel.ParkingLot()
+        membership.followers.append(self._heartbeats.unpark_all)
         self._given = settings.token, settings.worker_token
         self._files = [_TokenFile(data.path / name) for name in (TOKEN_FILE, WORKER_TOKEN_FILE)]
 
@@ -78,13 +78,13 @@ class SharedTokens(Tokens):
                 file.agree(transaction)
 
         await self._database.transact(agree)
-        self._membership.bus.tell(_TOPIC)
+        self._membership.notifications.send(_TOPIC)
         await self.reload()
 
     async def reload(self) -> None:
         def read(transaction: Transaction) -> tuple[int, list[str]]:
             return _read_version(transaction), [
-                read_note(transaction, file.path.name) for file in self._files
+                read_value(transaction, file.path.name) for file in self._files
             ]
 
         async with self._reloading:
@@ -95,7 +95,7 @@ class SharedTokens(Tokens):
             self._shared_secrets = self._given[0] or values[0], self._given[1] or values[1]
             self._take(*named)
             self.version = version
-            self._membership.share_now()
+            self._membership.publish_now()
             for file, value in zip(self._files, values, strict=True):
                 try:
                     await trio.to_thread.run_sync(file.take, value)
@@ -103,7 +103,7 @@ class SharedTokens(Tokens):
                     log.error("cannot write %s: %s", file.path, error.strerror)
 
     async def follow(self) -> NoReturn:
-        alarm = self._membership.bus.alarm(_TOPIC)
+        alarm = self._membership.notifications.alarm(_TOPIC)
         while True:
             alarm.ring_by(trio.current_time() + _CHECK_INTERVAL)
             await alarm.wait()
@@ -114,12 +114,12 @@ class SharedTokens(Tokens):
     async def _change(self, work: Callable[[Transaction], None]) -> int:
         """Returns once the other agents have it too, so that it holds on whichever is asked next."""
         version = await self._database.transact(partial(_versioned, work))
-        self._membership.bus.tell(_TOPIC)
+        self._membership.notifications.send(_TOPIC)
         await self.reload()
         with trio.move_on_after(_PATIENCE):
-            await self._membership.beat()  # one may have joined since the last
+            await self._membership.heartbeat()  # one may have joined since the last
             while self._count_behind(version):
-                await self._beats.park()
+                await self._heartbeats.park()
         return self._count_behind(version)
 
     def _count_behind(self, version: int) -> int:
@@ -133,9 +133,9 @@ def _versioned(work: Callable[[Transaction], None], transaction: Transaction) ->
 
 
 def _read_version(transaction: Transaction) -> int:
-    return int(text) if (text := read_note(transaction, _VERSION)).isdecimal() else 0
+    return int(text) if (text := read_value(transaction, _VERSION)).isdecimal() else 0
 
 
 def _raise_version(transaction: Transaction) -> int:
-    write_note(transaction, _VERSION, str(version := _read_version(transaction) + 1))
+    write_value(transaction, _VERSION, str(version := _read_version(transaction) + 1))
     return version

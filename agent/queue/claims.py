@@ -1,4 +1,4 @@
-"""A courier's one transaction: record the tries that have ended, and claim what there is room for."""
+"""One transaction of queue delivery: record the tries that have ended, and claim the next calls."""
 
 import math
 from collections import Counter
@@ -10,27 +10,27 @@ from agent.queue import lifecycle
 from agent.queue.idempotency import with_sender
 from agent.queue.lifecycle import UNDER_WAY, Record, State
 from agent.queue.payloads import StoredRequest
-from agent.queue.store import Ledger
-from agent.queue.transaction import Book
+from agent.queue.store import QueueStore
+from agent.queue.transaction import QueueTransaction
 from agent.queue.tries import Step, retries_of
 
-MOST_PER_ROUND = 128
+MAX_BATCH = 128
 _CLOCK_SLACK = 60
 
 Claim = tuple[str, int]  # a call's id and turn
 
 
 @dataclass(frozen=True, slots=True)
-class Landing:
+class TryResult:
     call_id: str
     step: Step
     result: bytes | None
 
 
 @dataclass(frozen=True, slots=True)
-class Orders:
+class ClaimRequest:
     spec: FunctionSpec
-    landings: list[Landing]
+    results: list[TryResult]
     held: list[Claim]  # those to renew
     delivered: list[str]  # those that a replica has, and whose records do not say so yet
     awaited: set[str]  # deferred here, so that our own clock, which cannot jump, ends their wait
@@ -41,70 +41,72 @@ class Orders:
 
 
 @dataclass(frozen=True, slots=True)
-class Round:
+class ClaimBatch:
     claimed: list[Record]
     requests: dict[str, StoredRequest]
     lost: list[Claim]  # of those that were held, the ones that have been ended from elsewhere
     next_due: float
 
 
-def make_round(ledger: Ledger, orders: Orders, book: Book) -> Round:
-    spec, now, room = orders.spec, orders.now, orders.room
-    everywhere = ledger.take_turn(book, spec.fn.id)
-    counts = orders.counts if everywhere is None else everywhere
-    lost = _land_and_renew(orders, now + ledger.lease, book)
+def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransaction) -> ClaimBatch:
+    spec, now, room = request.spec, request.now, request.room
+    everywhere = store.lock_function(tables, spec.fn.id)
+    counts = request.counts if everywhere is None else everywhere
+    lost = _record_and_renew(request, now + store.lease, tables)
 
     def due(state: State, most: int) -> tuple[list[Record], float]:
         """Those that are due, and when to look again."""
         if not counts[state] or most <= 0:
             return [], math.inf
-        found = book.line(spec.fn.id, state, most, until=now)
+        found = tables.earliest(spec.fn.id, state, most, until=now)
         if len(found) == most:
             return found, now
-        next_due = min((r.due for r in book.line(spec.fn.id, state, 1, after=now)), default=math.inf)
+        next_due = min((r.due for r in tables.earliest(spec.fn.id, state, 1, after=now)), default=math.inf)
         if next_due > (latest := now + _longest_wait(spec, state)) + _CLOCK_SLACK and next_due < math.inf:
-            for record in book.line(spec.fn.id, state, MOST_PER_ROUND, after=latest):
-                book.advance(record, partial(lifecycle.wait_no_longer, until=latest))
+            for record in tables.earliest(spec.fn.id, state, MAX_BATCH, after=latest):
+                tables.advance(record, partial(lifecycle.wait_no_longer, until=latest))
         return found, next_due
 
-    lapsed, next_lapse = due(State.DEFERRED, MOST_PER_ROUND + len(orders.awaited))
-    for record in (record for record in lapsed if record.id not in orders.awaited):
-        book.advance(record, partial(lifecycle.lapse, now=now, retries=retries_of(spec, record)))
-    if orders.reclaim and counts[State.RUNNING]:
-        for record in book.line(spec.fn.id, State.RUNNING, MOST_PER_ROUND, until=now):
-            book.advance(record, partial(lifecycle.reclaim, now=now))
+    expired, next_expiry = due(State.DEFERRED, MAX_BATCH + len(request.awaited))
+    for record in (record for record in expired if record.id not in request.awaited):
+        tables.advance(record, partial(lifecycle.expire_deferral, now=now, retries=retries_of(spec, record)))
+    if request.reclaim and counts[State.RUNNING]:
+        for record in tables.earliest(spec.fn.id, State.RUNNING, MAX_BATCH, until=now):
+            tables.advance(record, partial(lifecycle.reclaim, now=now))
     if everywhere is not None:
-        ended = sum(_is_running(move.old) and not _is_running(move.new) for move in book.moves.values())
+        ended = sum(
+            _is_running(change.old) and not _is_running(change.new) for change in tables.changes.values()
+        )
         room = min(room, spec.slimfaas.number_parallel_request - everywhere[State.RUNNING] + ended)
 
     ready, next_retry = due(State.RETRYING, room)  # these are older than any that has had no try
     if counts[State.QUEUED] and len(ready) < room:
-        ready += book.line(spec.fn.id, State.QUEUED, room - len(ready))
-    requests, claimed = book.requests(ready), []
+        ready += tables.earliest(spec.fn.id, State.QUEUED, room - len(ready))
+    requests, claimed = tables.requests(ready), []
     for record in (record for record in ready if record.id in requests):
-        book.advance(record, partial(with_sender, request=requests[record.id]))
-        claimed.append(book.advance(record, partial(lifecycle.claim, now=now, lease=ledger.lease)))
+        tables.advance(record, partial(with_sender, request=requests[record.id]))
+        claimed.append(tables.advance(record, partial(lifecycle.claim, now=now, lease=store.lease)))
     claimed = list(filter(_is_running, claimed))
-    more = now if len(ready) == MOST_PER_ROUND or len(claimed) < len(ready) else math.inf
-    return Round(claimed, requests, lost, min(next_lapse, next_retry, more))
+    more = now if len(ready) == MAX_BATCH or len(claimed) < len(ready) else math.inf
+    return ClaimBatch(claimed, requests, lost, min(next_expiry, next_retry, more))
 
 
-def _land_and_renew(orders: Orders, until: float, book: Book) -> list[Claim]:
-    landed, held = [each.call_id for each in orders.landings], [call_id for call_id, _ in orders.held]
-    records = book.find(landed + held + orders.delivered)
-    for call_id in records.keys() & orders.delivered:
-        book.advance(records[call_id], lifecycle.note_delivery)
-    for landing in orders.landings:
-        if record := records.get(landing.call_id):  # unless a callback settled it and it has expired
-            book.advance(record, landing.step, landing.result)
-    for move in book.moves.values():
-        move.by_its_agent = True
+def _record_and_renew(request: ClaimRequest, until: float, tables: QueueTransaction) -> list[Claim]:
+    ended, held = [each.call_id for each in request.results], [call_id for call_id, _ in request.held]
+    records = tables.find(ended + held + request.delivered)
+    for call_id in records.keys() & request.delivered:
+        tables.advance(records[call_id], lifecycle.record_delivery)
+    for result in request.results:
+        if record := records.get(result.call_id):  # unless a callback settled it and it has expired
+            tables.advance(record, result.step, result.result)
+    for change in tables.changes.values():
+        change.by_its_agent = True
     lost = []
-    for call_id, turn in orders.held:
+    for call_id, claim_number in request.held:
         if record := records.get(call_id):
-            record = book.advance(record, partial(lifecycle.renew, turn=turn, until=until))
-        if not (record and record.turn == turn and record.state in UNDER_WAY):
-            lost.append((call_id, turn))
+            record = tables.advance(record, partial(lifecycle.renew, claim_number=claim_number, until=until))
+        if not (record and record.claim_number == claim_number and record.state in UNDER_WAY):
+            lost.append((call_id, claim_number))
     return lost
 
 

@@ -1,4 +1,4 @@
-"""Putting a call on disk. Only when that is done may its caller be told so."""
+"""Storing a new queued call. Its caller gets 202 only once that is done."""
 
 import hashlib
 import math
@@ -18,8 +18,8 @@ from agent.queue.bodies import write_piece
 from agent.queue.idempotency import fingerprint_of, require_repeat, sender_of, with_sender
 from agent.queue.lifecycle import Record, State, Try
 from agent.queue.payloads import StoredRequest
-from agent.queue.store import Ledger
-from agent.queue.transaction import Book
+from agent.queue.store import QueueStore
+from agent.queue.transaction import QueueTransaction
 from agent.settings import KIB
 from agent.storage.database import Transaction
 from agent.tasks import Batches
@@ -32,8 +32,8 @@ _CLOCK_SLACK = 60
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
-    private: bool = False  # only insiders may ask after it
+class EnqueueOptions:
+    private: bool = False  # only those who may call the function may ask after it
     key: str | None = None
     identity: str = ""  # who the agent knows the caller to be, which a repeat must match
     failed: Sequence[Try] = ()  # the tries that an event has had already
@@ -42,7 +42,7 @@ class Terms:
 
 
 @dataclass(frozen=True, slots=True)
-class Receipt:
+class Enqueued:
     id: str
     repeated: bool  # the key had been used before, and this is that call's id
 
@@ -51,7 +51,7 @@ class Receipt:
 class _Entry:
     record: Record
     request: bytes
-    terms: Terms
+    options: EnqueueOptions
 
 
 @dataclass(slots=True)
@@ -65,31 +65,36 @@ class _Upload:
     pieces: int = 0
 
 
-class Intake:
-    def __init__(self, ledger: Ledger, max_size: int, discard_body: Callable[[str], None]) -> None:
-        self._ledger = ledger
+class Enqueuer:
+    def __init__(self, store: QueueStore, max_size: int, discard_body: Callable[[str], None]) -> None:
+        self._store = store
         self._max_size = max_size
         self._discard_body = discard_body
         self._batches = Batches(self._commit, _CALLS_PER_COMMIT)
         self._reserved: Counter[str] = Counter()  # by function id
         self._all_reserved = 0
-        self._last_place = 0.0
+        self._last_due = 0.0
 
-    async def accept(self, spec: FunctionSpec, call: Call, terms: Terms) -> Receipt:
+    async def accept(self, spec: FunctionSpec, call: Call, options: EnqueueOptions) -> Enqueued:
         """Raises `StorageUnavailable` or an `HttpError`, unless the call is on disk."""
         upload, stored = _Upload(new_uuid(), spec.fn.id, None, ""), None
-        if terms.key:
-            upload.fingerprint, upload.sender = fingerprint_of(call), sender_of(call.headers, terms.identity)
+        if options.key:
+            upload.fingerprint, upload.sender = (
+                fingerprint_of(call),
+                sender_of(call.headers, options.identity),
+            )
         try:
             # A repeat is answered even if the queue is full, and its body is not stored.
-            if (key := terms.key) and (first := await self._ledger.look(partial(_by_key, spec, key))):
+            if (key := options.key) and (first := await self._store.read(partial(_by_key, spec, key))):
                 await self._receive(call.body, upload, keep=False)
                 return _repeat(first, upload)
             self._require_room(spec.fn.id, length_of(call.body) or 0)  # only what has arrived is reserved
-            entry = self._entry(spec, call, terms, upload, await self._receive(call.body, upload, keep=True))
+            entry = self._entry(
+                spec, call, options, upload, await self._receive(call.body, upload, keep=True)
+            )
             self._reserve(upload, entry.record.size)
             stored = await self._batches.submit(entry)
-            return Receipt(upload.id, False) if stored.id == upload.id else _repeat(stored, upload)
+            return Enqueued(upload.id, False) if stored.id == upload.id else _repeat(stored, upload)
         finally:
             self._set_reserved(upload, 0)
             if upload.pieces and (stored is None or stored.id != upload.id):
@@ -108,7 +113,7 @@ class Intake:
             del self._reserved[upload.function_id]
 
     def _require_room(self, function_id: str, size: int) -> None:
-        everyones, its = self._ledger.sizes, self._ledger.sizes_of[function_id]
+        everyones, its = self._store.sizes, self._store.sizes_of[function_id]
         own = its.total() - its[State.SUCCEEDED] + self._reserved[function_id]
         others = everyones.total() - everyones[State.SUCCEEDED] + self._all_reserved - own
         if own + size > (share := max(0, int((self._max_size - others) * _SHARE))):
@@ -132,13 +137,15 @@ class Intake:
                 self._reserve(upload, upload.size)
                 upload.pieces += 1
                 # A shared database may crash and return within one upload, less what was not durable.
-                database, shared = self._ledger.database, bool(self._ledger.lease)
+                database, shared = self._store.database, bool(self._store.lease)
                 await write_piece(database, upload.id, upload.pieces - 1, bytes(buffer), durable=shared)
                 buffer.clear()
             if not piece:
                 return bytes(buffer)
 
-    def _entry(self, spec: FunctionSpec, call: Call, terms: Terms, upload: _Upload, body: bytes) -> _Entry:
+    def _entry(
+        self, spec: FunctionSpec, call: Call, options: EnqueueOptions, upload: _Upload, body: bytes
+    ) -> _Entry:
         request = StoredRequest(
             call.url,
             call.query,
@@ -149,9 +156,9 @@ class Intake:
             call.occurrence,
             call.token_name,
         ).encode()
-        if (now := self._ledger.clock()) <= self._last_place < now + _CLOCK_SLACK:
-            now = math.nextafter(self._last_place, math.inf)
-        self._last_place = now
+        if (now := self._store.clock()) <= self._last_due < now + _CLOCK_SLACK:
+            now = math.nextafter(self._last_due, math.inf)
+        self._last_due = now
         record = Record(
             id=upload.id,
             function_id=spec.fn.id,
@@ -159,8 +166,8 @@ class Intake:
             method=call.method.decode(),
             path=call.path.decode(),
             event=call.event,
-            private=terms.private,
-            key=terms.key,
+            private=options.private,
+            key=options.key,
             fingerprint=upload.fingerprint.hexdigest() if upload.fingerprint else "",
             sender=upload.sender,
             accepted_at=now,
@@ -169,16 +176,16 @@ class Intake:
             state=State.QUEUED,
             due=now,
         )
-        for number, failed in enumerate(terms.failed, 1):
+        for number, failed in enumerate(options.failed, 1):
             running = replace(record, state=State.RUNNING, tries=number)
             record = lifecycle.end_try(running, 0, failed, spec.slimfaas.configuration.default_publish)
-        return _Entry(record, request, terms)
+        return _Entry(record, request, options)
 
     async def _commit(self, entries: list[_Entry]) -> list[Record]:
-        return await self._ledger.transact(partial(_enter, entries), durable=True)
+        return await self._store.transact(partial(_enter, entries), durable=True)
 
 
-def _enter(entries: list[_Entry], book: Book) -> list[Record]:
+def _enter(entries: list[_Entry], tables: QueueTransaction) -> list[Record]:
     """For each entry its own record, or the earlier one that has its key."""
     records = []
     keyed: dict[tuple[str, str], Record] = {}
@@ -186,21 +193,23 @@ def _enter(entries: list[_Entry], book: Book) -> list[Record]:
         record = entry.record
         if record.key:
             key = record.function_id, record.key
-            record = keyed.setdefault(key, book.by_key(*key) or record)
-        if record is entry.record and (not entry.terms.condition or entry.terms.condition(book.transaction)):
-            book.add(record, entry.request)
+            record = keyed.setdefault(key, tables.by_key(*key) or record)
+        if record is entry.record and (
+            not entry.options.condition or entry.options.condition(tables.transaction)
+        ):
+            tables.add(record, entry.request)
         records.append(record)
-    book.transaction.require_room(sum(len(entry.request) + lifecycle.OVERHEAD for entry in entries))
+    tables.transaction.require_room(sum(len(entry.request) + lifecycle.OVERHEAD for entry in entries))
     return records
 
 
-def _by_key(spec: FunctionSpec, key: str, book: Book) -> Record | None:
-    first = book.by_key(spec.fn.id, key)
-    if first and not first.sender and (request := book.requests([first]).get(first.id)):
+def _by_key(spec: FunctionSpec, key: str, tables: QueueTransaction) -> Record | None:
+    first = tables.by_key(spec.fn.id, key)
+    if first and not first.sender and (request := tables.requests([first]).get(first.id)):
         return with_sender(first, request)
     return first
 
 
-def _repeat(first: Record, upload: _Upload) -> Receipt:
+def _repeat(first: Record, upload: _Upload) -> Enqueued:
     require_repeat(first, upload.fingerprint.hexdigest() if upload.fingerprint else "", upload.sender)
-    return Receipt(first.id, True)
+    return Enqueued(first.id, True)

@@ -14,35 +14,35 @@ from agent.http.messages import HttpError, Response, discard
 from agent.http.spool import Spool
 from agent.ids import new_id
 from agent.observability.log import about, log
-from agent.queue.enqueue import Terms
+from agent.queue.enqueue import EnqueueOptions
 from agent.queue.lifecycle import Try
 from agent.queue.service import Queue
 from agent.tasks import plain_nursery
 
 # Gives an event to a function's replicas on other agents, and says whether any took it.
-Elsewhere = Callable[[Function, Call, Spool], Awaitable[bool]]
+PeerDelivery = Callable[[Function, Call, Spool], Awaitable[bool]]
 
 
 async def deliver_event(
-    queue: Queue, function: Function, event: Call, body: Spool, elsewhere: Elsewhere | None = None
+    queue: Queue, function: Function, event: Call, body: Spool, to_peers: PeerDelivery | None = None
 ) -> None:
     """Returns when every delivery has ended. Raises only if the event had to be queued and could not be."""
     failed: list[Try] | None = []
-    taken_elsewhere = False
+    taken_by_peer = False
 
     async def pass_on() -> None:
-        nonlocal taken_elsewhere
-        taken_elsewhere = elsewhere is not None and await elsewhere(function, event, body)
+        nonlocal taken_by_peer
+        taken_by_peer = to_peers is not None and await to_peers(function, event, body)
 
     try:
         async with plain_nursery() as nursery:
             nursery.start_soon(pass_on)
             failed = await broadcast(function, function.pool.members, event, body)
     finally:  # also when the agent's stop cuts it short, as the publisher may have had its 204
-        if failed is not None and not taken_elsewhere:
-            terms = Terms(private=True, failed=failed)
+        if failed is not None and not taken_by_peer:
+            options = EnqueueOptions(private=True, failed=failed)
             with trio.CancelScope(shield=True):
-                await queue.accept(function.spec, replace(event, body=body.reader()), terms)
+                await queue.accept(function.spec, replace(event, body=body.reader()), options)
 
 
 async def broadcast(

@@ -1,4 +1,4 @@
-"""A queued call's life. Each step gives the next record, or the same one if it does not apply. No I/O.
+"""A queued call's states and retries. Each step gives the next record, or the same one. No I/O.
 
 queued ──► running ──► succeeded
   ▲         │ ▲  └───► deferred, until a callback or the timeout ends the try
@@ -9,7 +9,7 @@ queued ──► running ──► succeeded
 
 from enum import StrEnum
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from agent.functions.slimfaas_annotations import Retries
@@ -61,11 +61,13 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     spooled: bool = False  # its body is in pieces, apart from the request
 
     state: State
-    # Queued: its place in line. Running: the end of its lease.
+    # Queued: its place in the queue. Running: the end of its lease.
     # Deferred or retrying: the end of the wait. Finished: when.
     due: float
-    tries: int = 0  # since it was accepted or revived
-    turn: int = 0  # rises with every claim, so that news of an earlier try is known as such
+    tries: int = 0  # since it was accepted or requeued
+    claim_number: int = field(
+        default=0, name="turn"
+    )  # tells a result of an earlier try from the current one's
     started_at: float = 0
     delivered: bool = False  # a replica has had it. For a try that ends at once, `history` says so.
     history: tuple[Try, ...] = ()
@@ -88,38 +90,38 @@ def claim(record: Record, now: float, lease: float = 0) -> Record:
         record,
         state=State.RUNNING,
         tries=record.tries + 1,
-        turn=record.turn + 1,
+        claim_number=record.claim_number + 1,
         started_at=now,
         due=now + lease,
     )
 
 
-def renew(record: Record, turn: int, until: float) -> Record:
-    if record.state is not State.RUNNING or record.turn != turn:
+def renew(record: Record, claim_number: int, until: float) -> Record:
+    if record.state is not State.RUNNING or record.claim_number != claim_number:
         return record
     return replace(record, due=until)
 
 
-def note_delivery(record: Record) -> Record:
+def record_delivery(record: Record) -> Record:
     return record if record.has_run else replace(record, delivered=True)
 
 
 def reclaim(record: Record, now: float) -> Record:
     """Its agent has stopped renewing the lease."""
-    return give_back(record, record.turn) if record.due <= now else record
+    return give_back(record, record.claim_number) if record.due <= now else record
 
 
-def give_back(record: Record, turn: int, problem: str = "") -> Record:
+def give_back(record: Record, claim_number: int, problem: str = "") -> Record:
     """The try never began, or the platform cut it short. That is not the function's fault, so it is free."""
-    if record.state is not State.RUNNING or record.turn != turn:
+    if record.state is not State.RUNNING or record.claim_number != claim_number:
         return record
     return replace(
         record, state=State.QUEUED, due=record.accepted_at, tries=record.tries - 1, problem=problem
     )
 
 
-def defer(record: Record, turn: int, started_at: float, seconds: float) -> Record:
-    if record.state is not State.RUNNING or record.turn != turn:
+def defer(record: Record, claim_number: int, started_at: float, seconds: float) -> Record:
+    if record.state is not State.RUNNING or record.claim_number != claim_number:
         return record
     due = started_at + seconds
     return replace(record, state=State.DEFERRED, started_at=started_at, due=due, delivered=True, problem="")
@@ -132,9 +134,9 @@ def wait_no_longer(record: Record, until: float) -> Record:
     return replace(record, started_at=record.started_at - (record.due - until), due=until)
 
 
-def end_try(record: Record, turn: int, ended: Try, retries: Retries) -> Record:
+def end_try(record: Record, claim_number: int, ended: Try, retries: Retries) -> Record:
     """A success counts however late it comes, since the work has been done. A failure must be current."""
-    current = record.state in UNDER_WAY and record.turn == turn
+    current = record.state in UNDER_WAY and record.claim_number == claim_number
     if record.state is State.SUCCEEDED or not (current or ended.succeeded):
         return record
     record = replace(record, history=(*record.history, ended)[-_HISTORY:], problem="")
@@ -142,23 +144,23 @@ def end_try(record: Record, turn: int, ended: Try, retries: Retries) -> Record:
         return replace(record, state=State.SUCCEEDED, due=ended.ended_at)
     if (delay := retries.delay_after(record.tries, ended.status)) is not None:
         return replace(record, state=State.RETRYING, due=ended.ended_at + delay)
-    return bury(record, ended.ended_at, ended.message or f"the function answered {ended.status}")
+    return dead_letter(record, ended.ended_at, ended.message or f"the function answered {ended.status}")
 
 
-def lapse(record: Record, now: float, retries: Retries) -> Record:
+def expire_deferral(record: Record, now: float, retries: Retries) -> Record:
     if record.state is not State.DEFERRED or record.due > now:
         return record
     message = f"no callback came within {record.due - record.started_at:.6g} s"
-    return end_try(record, record.turn, Try(record.started_at, now, 504, message), retries)
+    return end_try(record, record.claim_number, Try(record.started_at, now, 504, message), retries)
 
 
-def bury(record: Record, now: float, problem: str) -> Record:
+def dead_letter(record: Record, now: float, problem: str) -> Record:
     if record.state not in UNFINISHED:
         return record
     return replace(record, state=State.DEAD, due=now, problem=problem)
 
 
-def revive(record: Record) -> Record:
+def requeue(record: Record) -> Record:
     if record.state is not State.DEAD:
         return record
     return replace(record, state=State.QUEUED, due=record.accepted_at, tries=0, problem="", result_size=0)

@@ -5,7 +5,7 @@ from typing import Self
 import msgspec
 from msgspec import Struct
 
-from agent.dispatch.call import Attempt, Call
+from agent.dispatch.call import Call, TryInfo
 from agent.http.messages import Body, Response, without
 from agent.queue.lifecycle import Record
 from fdk.wire import Headers
@@ -32,7 +32,7 @@ class StoredRequest(_Payload):
     occurrence: int | None = None
     token_name: str = ""
 
-    def call(self, record: Record, body: Body, attempt: Attempt) -> Call:
+    def call(self, record: Record, body: Body, try_info: TryInfo) -> Call:
         return Call(
             method=record.method.encode(),
             url=self.url,
@@ -44,7 +44,7 @@ class StoredRequest(_Payload):
             event=record.event,
             occurrence=self.occurrence,
             token_name=self.token_name,
-            attempt=attempt,
+            try_info=try_info,
             id=record.id,
         )
 

@@ -1,6 +1,6 @@
-"""The one way to the queue's tables. It keeps count of what is in them, and tells of each change.
+"""Running transactions on the queue's tables, counting their rows, and announcing each change.
 
-This one has its database to itself. `SharedLedger` overrides what differs when it does not.
+This one has its database to itself. `PostgresQueueStore` overrides what differs when it does not.
 """
 
 import math
@@ -14,18 +14,18 @@ from agent.dispatch.function import Function
 from agent.observability.log import log
 from agent.queue.lifecycle import State
 from agent.queue.rows import LARGEST
-from agent.queue.transaction import Book, Move
+from agent.queue.transaction import QueueTransaction, RecordChange
 from agent.storage.database import Database, Transaction
 
 T = TypeVar("T")
 
-Tallies = dict[tuple[str, State], tuple[int, int]]  # by function id and state: the records' number and size
+Totals = dict[tuple[str, State], tuple[int, int]]  # by function id and state: the records' number and size
 
 
 _STATES = {state.value: state for state in State}
 
 
-class Ledger:
+class QueueStore:
     lease: float = 0  # how long a claim lasts unless it is renewed; 0 is until the agent's next start
 
     def __init__(
@@ -40,7 +40,7 @@ class Ledger:
         self.counts: defaultdict[str, Counter[State]] = defaultdict(Counter)  # by function id
         self.sizes_of: defaultdict[str, Counter[State]] = defaultdict(Counter)  # likewise
         self.sizes: Counter[State] = Counter()
-        self.followers: list[Callable[[Move], None]] = []
+        self.followers: list[Callable[[RecordChange], None]] = []
 
     @property
     def may_reclaim(self) -> bool:
@@ -51,7 +51,7 @@ class Ledger:
         sql = "SELECT function_id, state, COUNT(*), SUM(size) FROM calls GROUP BY state, function_id"
         for totals in self.counts, self.sizes_of, self.sizes:
             totals.clear()
-        self._add(tallies_of(await self.database.transact(lambda t: t.execute(sql), durable=False)))
+        self._add(totals_of(await self.database.transact(lambda t: t.execute(sql), durable=False)))
 
     async def refresh(self) -> None:
         """Make the counts as fresh as they can be."""
@@ -60,59 +60,59 @@ class Ledger:
         """How many of this function's calls this agent may have claimed."""
         return math.inf
 
-    def take_turn(self, book: Book, function_id: str) -> Counter[State] | None:
+    def lock_function(self, tables: QueueTransaction, function_id: str) -> Counter[State] | None:
         """In a transaction: keep other agents from claiming for this function, and give its exact counts."""
         return None
 
-    async def look(self, work: Callable[[Book], T]) -> T:
-        return await self.transact(work, only_looks=True)
+    async def read(self, work: Callable[[QueueTransaction], T]) -> T:
+        return await self.transact(work, read_only=True)
 
     async def transact(
-        self, work: Callable[[Book], T], *, durable: bool = False, only_looks: bool = False
+        self, work: Callable[[QueueTransaction], T], *, durable: bool = False, read_only: bool = False
     ) -> T:
         """Most changes need not be `durable`: if a power cut undoes one, a call merely runs again."""
 
-        def in_book(transaction: Transaction) -> tuple[T, Book, Tallies]:
-            result = work(book := Book(transaction, only_looks=only_looks))
-            book.write()
-            return result, book, self._tally(book)
+        def in_transaction(transaction: Transaction) -> tuple[T, QueueTransaction, Totals]:
+            result = work(tables := QueueTransaction(transaction, read_only=read_only))
+            tables.write()
+            return result, tables, self._totals_after(tables)
 
-        result, book, tallies = await self.database.transact(in_book, durable=durable)
-        self._count(tallies)
-        for damage, _ in book.set_aside:
+        result, tables, totals = await self.database.transact(in_transaction, durable=durable)
+        self._count(totals)
+        for damage, _ in tables.set_aside:
             log.error("%s. It is set aside, in the table damaged_calls.", damage)
-        for move in book.moves.values():
+        for change in tables.changes.values():
             for follow in self.followers:
-                follow(move)
+                follow(change)
         return result
 
-    def _tally(self, book: Book) -> Tallies:
-        """What the book has added and taken away."""
+    def _totals_after(self, tables: QueueTransaction) -> Totals:
+        """What the transaction has added and taken away."""
         rows = [
             (function_id, state, -1, -size if isinstance(size, int) and 0 <= size <= LARGEST else 0)
-            for _, (function_id, state, size) in book.set_aside
+            for _, (function_id, state, size) in tables.set_aside
         ]
-        for move in book.moves.values():
-            for record, sign in (move.old, -1), (move.new, 1):
+        for change in tables.changes.values():
+            for record, sign in (change.old, -1), (change.new, 1):
                 if record:
                     rows.append((record.function_id, record.state, sign, sign * record.size))
-        return tallies_of(rows)
+        return totals_of(rows)
 
-    def _count(self, tallies: Tallies) -> None:
-        self._add(tallies)
+    def _count(self, totals: Totals) -> None:
+        self._add(totals)
 
-    def _add(self, changes: Tallies) -> None:
+    def _add(self, changes: Totals) -> None:
         for (function_id, state), (count, size) in changes.items():
             self.counts[function_id][state] += count
             self.sizes_of[function_id][state] += size
             self.sizes[state] += size
 
 
-def tallies_of(rows: Iterable[tuple[str, str, int, int]]) -> Tallies:
+def totals_of(rows: Iterable[tuple[str, str, int, int]]) -> Totals:
     """Their sums, less those of a damaged state."""
-    tallies: Tallies = {}
+    totals: Totals = {}
     for function_id, name, count, size in rows:
         if state := _STATES.get(name):
-            count_so_far, size_so_far = tallies.get((function_id, state), (0, 0))
-            tallies[function_id, state] = count_so_far + int(count), size_so_far + int(size)
-    return tallies
+            count_so_far, size_so_far = totals.get((function_id, state), (0, 0))
+            totals[function_id, state] = count_so_far + int(count), size_so_far + int(size)
+    return totals

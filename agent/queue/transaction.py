@@ -1,4 +1,4 @@
-"""The queue's tables, for the length of one transaction. This blocks.
+"""Reading and changing the queue's tables within one transaction. This blocks.
 
 Changes are gathered and written with one statement for each table. Every statement hands the
 interpreter's lock to the event loop and has to win it back, which costs more than the rows do.
@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from agent.queue.lifecycle import Record, State
 from agent.queue.payloads import StoredRequest
-from agent.queue.rows import COLUMNS, MISFILED, record_in, request_in
+from agent.queue.rows import COLUMNS, UNREACHABLE, record_in, request_in
 from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Row, Transaction
 
@@ -24,7 +24,7 @@ _SELECT = f"SELECT {COLUMNS} FROM calls WHERE"
 
 
 @dataclass(slots=True)
-class Move:
+class RecordChange:
     """One record's change. It is new if there is no `old`, and removed if there is no `new`."""
 
     old: Record | None
@@ -34,15 +34,15 @@ class Move:
     by_its_agent: bool = False  # the one that had claimed it, which needs no telling
 
 
-class Book:
-    def __init__(self, transaction: Transaction, *, only_looks: bool = False) -> None:
-        self._only_looks = only_looks
+class QueueTransaction:
+    def __init__(self, transaction: Transaction, *, read_only: bool = False) -> None:
+        self._read_only = read_only
         self.transaction = transaction
-        self.moves: dict[str, Move] = {}
+        self.changes: dict[str, RecordChange] = {}
         self.set_aside: list[tuple[Damage, Row]] = []  # each with its function id, state and size
 
-    # Reading sees the tables as they were before this book's changes. Unless the book only looks,
-    # the records that it reads are its own until the commit, and a line leaves out another agent's.
+    # Reading sees the tables as they were before this transaction's changes. Unless it is read-only,
+    # the records that it reads are its own until the commit, and `earliest` leaves out another agent's.
     # A call that cannot be read is set aside at once, and seems not to be there.
 
     def find(self, ids: Sequence[str]) -> dict[str, Record]:
@@ -57,7 +57,7 @@ class Book:
             iter(self._records("id BETWEEN ? AND ?", f"{start}-{'0' * 12}", f"{start}-{'f' * 12}")), None
         )
 
-    def line(
+    def earliest(
         self, function_id: str, state: State, most: int, after: float = -1, until: float = 1e18
     ) -> list[Record]:
         """The earliest due first."""
@@ -70,8 +70,8 @@ class Book:
     def oldest_successes(self, most: int) -> list[Record]:
         return self._records("state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED", most)
 
-    def set_misfiled_aside(self) -> None:
-        self._readable(self.transaction.execute(f"{_SELECT} {MISFILED}"))
+    def set_unreachable_aside(self) -> None:
+        self._readable(self.transaction.execute(f"{_SELECT} {UNREACHABLE}"))
 
     def requests(self, records: Sequence[Record]) -> dict[str, StoredRequest]:
         """Call it before these records are changed."""
@@ -83,7 +83,7 @@ class Book:
                 requests[call_id] = request_in(stored.get(call_id))
             except UNREADABLE as error:
                 # In a look, the call may have succeeded since its record was read.
-                if call_id in stored or not self._only_looks:
+                if call_id in stored or not self._read_only:
                     self._move_aside(call_id, error)
         return requests
 
@@ -94,36 +94,36 @@ class Book:
     # Writing
 
     def add(self, record: Record, request: bytes) -> None:
-        self.moves[record.id] = Move(None, record, request=request)
+        self.changes[record.id] = RecordChange(None, record, request=request)
 
     def advance(
         self, record: Record, step: Callable[[Record], Record], result: bytes | None = None
     ) -> Record:
         """Take a step from the record's latest version. If that finishes it, `result` is kept."""
-        move = self.moves.get(record.id) or Move(record, record)
-        assert move.new
-        if (new := step(move.new)) is not move.new:
+        change = self.changes.get(record.id) or RecordChange(record, record)
+        assert change.new
+        if (new := step(change.new)) is not change.new:
             if new.state in (State.SUCCEEDED, State.DEAD):
-                new, move.result = replace(new, result_size=len(result or b"")), result
-            move.new, self.moves[record.id] = new, move
+                new, change.result = replace(new, result_size=len(result or b"")), result
+            change.new, self.changes[record.id] = new, change
         return new
 
     def remove(self, record: Record) -> None:
-        self.moves[record.id] = Move(record, None)
+        self.changes[record.id] = RecordChange(record, None)
 
     def write(self) -> None:
-        moves = self.moves.items()
-        spent = [key for key, m in moves if m.old and (not m.new or m.new.state is State.SUCCEEDED)]
+        changes = self.changes.items()
+        spent = [key for key, m in changes if m.old and (not m.new or m.new.state is State.SUCCEEDED)]
         self._among("DELETE FROM requests WHERE id IN", spent)
         self._among(
-            "DELETE FROM results WHERE id IN", [key for key, m in moves if m.old and m.old.result_size]
+            "DELETE FROM results WHERE id IN", [key for key, m in changes if m.old and m.old.result_size]
         )
-        self._among("DELETE FROM calls WHERE id IN", [key for key, m in moves if not m.new])
-        self._insert("requests", [(key, m.request) for key, m in moves if m.request])
-        self._insert("results", [(key, m.result) for key, m in moves if m.result])
+        self._among("DELETE FROM calls WHERE id IN", [key for key, m in changes if not m.new])
+        self._insert("requests", [(key, m.request) for key, m in changes if m.request])
+        self._insert("results", [(key, m.result) for key, m in changes if m.result])
         self._insert(
             "calls",
-            [_row(m.new) for _, m in moves if m.new],
+            [_row(m.new) for _, m in changes if m.new],
             "ON CONFLICT (id) DO UPDATE SET state = excluded.state, due = excluded.due,"
             " size = excluded.size, document = excluded.document",
         )
@@ -155,20 +155,20 @@ class Book:
             self.set_aside += [(damage, row) for row in rows]
 
     def _locking(self, clause: str) -> str:
-        return "" if self._only_looks else clause
+        return "" if self._read_only else clause
 
     def _among(self, sql: str, ids: Sequence[str], ending: str = "") -> list[Row]:
         return [
             row
             for part in _parts(ids, _PARAMETERS)
-            for row in self.transaction.execute(f"{sql} {_marks(len(part))} {ending}", part)
+            for row in self.transaction.execute(f"{sql} {_placeholders(len(part))} {ending}", part)
         ]
 
     def _insert(self, table: str, rows: Sequence[Row], ending: str = "") -> None:
         for part in _parts(rows, _PARAMETERS // len(rows[0])) if rows else ():
-            marks = ",".join([_marks(len(part[0]))] * len(part))
+            placeholders = ",".join([_placeholders(len(part[0]))] * len(part))
             values = [value for row in part for value in row]
-            self.transaction.execute(f"INSERT INTO {table} VALUES {marks} {ending}", values)
+            self.transaction.execute(f"INSERT INTO {table} VALUES {placeholders} {ending}", values)
 
 
 def _naming(call_id: object) -> tuple[str, list[object]]:
@@ -187,5 +187,5 @@ def _parts(items: Sequence[T], size: int) -> list[Sequence[T]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def _marks(count: int) -> str:
+def _placeholders(count: int) -> str:
     return f"({','.join('?' * count)})"

@@ -1,4 +1,4 @@
-"""One try at a queued call, from its claim until nothing more is expected of the replica."""
+"""Running one try at a queued call, and deciding what its outcome does to the call's record."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from agent.dispatch.call import Attempt, Interrupted, NotDelivered
+from agent.dispatch.call import Interrupted, NotDelivered, TryInfo
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.errors import StorageUnavailable
@@ -18,11 +18,11 @@ from agent.queue import lifecycle
 from agent.queue.bodies import StoredBody
 from agent.queue.lifecycle import Record, Try
 from agent.queue.payloads import Result, StoredRequest
-from agent.queue.store import Ledger
+from agent.queue.store import QueueStore
 
 Step = Callable[[Record], Record]
 
-_HINDERED = 5  # how long we keep a call that we cannot start a replica for, if other agents might
+_WAIT_FOR_REPLICA = 5  # how long we keep a call that we cannot start a replica for, if other agents might
 
 
 def retries_of(spec: FunctionSpec, record: Record) -> Retries:
@@ -30,17 +30,17 @@ def retries_of(spec: FunctionSpec, record: Record) -> Retries:
     return configuration.default_publish if record.event else configuration.default_async
 
 
-class Flight:
-    def __init__(self, function: Function, record: Record, ledger: Ledger, max_result: int) -> None:
+class ActiveTry:
+    def __init__(self, function: Function, record: Record, store: QueueStore, max_result: int) -> None:
         self.record = record
         self.settled = trio.Event()  # the record has moved on, through this try or a callback
-        self.recalled = self.deferred = False
+        self.cancelled = self.deferred = False
         self.share = Share(function.spec.slimfaas.number_parallel_request_per_pod)
         self.result: Result | None = None
         self.platform_fault = ""  # why the try did not count
         self._claimed_at = trio.current_time()
         self._function = function
-        self._ledger = ledger
+        self._store = store
         self._max_result = max_result
         self._retries = retries_of(function.spec, record)
         self._clocks = function.spec.clocks(self._retries)
@@ -55,25 +55,25 @@ class Flight:
         return max(self._clocks.wait, self._clocks.run)
 
     def gone(self) -> bool:
-        return self.recalled or self.settled.is_set() or self._is_hindered()
+        return self.cancelled or self.settled.is_set() or self._cannot_start()
 
     async def respond(self, response: Response) -> None:
         self.result = await Result.of(response, self._max_result)
 
-    async def fly(self, request: StoredRequest) -> Step:
+    async def run(self, request: StoredRequest) -> Step:
         """Make the try, and return the step that its outcome calls for."""
         record, message, spec = self.record, "", self._function.spec
         # The name may have passed to workers whose token does not let them hear this event.
         if spec.virtual and record.event and not spec.slimfaas.subscribes_to(record.event):
             problem = "the workers no longer subscribe to this event"
-            return partial(lifecycle.bury, now=self._ledger.clock(), problem=problem)
+            return partial(lifecycle.dead_letter, now=self._store.clock(), problem=problem)
         try:
             await self._call(request)
             assert self.result
             status = self.result.status
         except HttpError as error:
             if isinstance(error, ClientGone):
-                return self._give_back(self._function.pool.hindrance if self._is_hindered() else "")
+                return self._give_back(self._function.pool.wait_reason if self._cannot_start() else "")
             if isinstance(error, NotDelivered | Interrupted) or not self.started:
                 return self._give_back(str(error))
             status, message = error.status, str(error)
@@ -83,29 +83,36 @@ class Flight:
             log.exception("internal error in a queued call", extra=about(record.function, record.id))
             status, message = 500, "internal error; see the agent's log"
 
-        now = self._ledger.clock()
+        now = self._store.clock()
         started_at = now - (trio.current_time() - self.share.since if self.started else 0)
         if status == 202 and not record.event:
             self.deferred = True
-            return partial(lifecycle.defer, turn=record.turn, started_at=started_at, seconds=self.patience)
+            return partial(
+                lifecycle.defer,
+                claim_number=record.claim_number,
+                started_at=started_at,
+                seconds=self.patience,
+            )
         ended = Try(started_at, now, status, message)
-        return partial(lifecycle.end_try, turn=record.turn, ended=ended, retries=self._retries)
+        return partial(
+            lifecycle.end_try, claim_number=record.claim_number, ended=ended, retries=self._retries
+        )
 
     def _give_back(self, fault: str) -> Step:
         self.platform_fault = fault
-        return partial(lifecycle.give_back, turn=self.record.turn, problem=fault)
+        return partial(lifecycle.give_back, claim_number=self.record.claim_number, problem=fault)
 
-    def _is_hindered(self) -> bool:
+    def _cannot_start(self) -> bool:
         pool = self._function.pool
-        stuck = self._ledger.lease and pool.hindrance and not (self.started or pool.members)
-        return bool(stuck) and trio.current_time() > self._claimed_at + _HINDERED
+        stuck = self._store.lease and pool.wait_reason and not (self.started or pool.members)
+        return bool(stuck) and trio.current_time() > self._claimed_at + _WAIT_FOR_REPLICA
 
     async def _call(self, request: StoredRequest) -> None:
         record = self.record
         body: Body = request.body
         if record.spooled:
-            body = StoredBody(self._ledger.database, record.id, request.body_size)
-        attempt = Attempt(record.tries, self._retries.is_last(record.tries), self.settled)
-        call = request.call(record, body, attempt)
+            body = StoredBody(self._store.database, record.id, request.body_size)
+        try_info = TryInfo(record.tries, self._retries.is_last(record.tries), self.settled)
+        call = request.call(record, body, try_info)
         # Waiting behind other calls is what a queue is for, so it has no end and uses up no try.
         await self._function.call(call, self, Clocks(math.inf, self._clocks.run), self.share)

@@ -22,9 +22,9 @@ from agent.http.messages import (
 )
 from agent.replicas import fn_socket
 from agent.replicas.fn_contract import HANDSHAKE, decode_answer, encode_call, reported_error
-from agent.replicas.instance import CallMarks, Instance, ending_of, failure
+from agent.replicas.instance import CallObserver, Instance, ending_of, failure
 from agent.settings import Limits
-from agent.tasks import Alarm, beside
+from agent.tasks import Alarm, in_background
 
 LISTEN_DEADLINE = 5
 # Some FDKs close an idle connection just as we reuse it, and the official Python one spins on it.
@@ -37,12 +37,12 @@ class FnReplica:
     capacity = 1
     host: str | None = None
 
-    def __init__(self, instance: Instance, folder: Path, marks: CallMarks, limits: Limits) -> None:
+    def __init__(self, instance: Instance, folder: Path, observer: CallObserver, limits: Limits) -> None:
         self.name = instance.name
         self.lost = trio.Event()
         self._instance = instance
         self._folder = folder
-        self._marks = marks
+        self._observer = observer
         self._limits = limits
         self._has_handshake = False
         self._idle: ClientConnection | None = None
@@ -68,10 +68,10 @@ class FnReplica:
                 raise Failed(f"the function {await self._explain(fault)} while loading") from fault
         raise TimedOut(f"the function did not load within {self._limits.start_timeout:g} s (--start-timeout)")
 
-    async def keep_house(self) -> None:
+    async def maintain(self) -> None:
         """Run for the replica's whole life: notice its end, and drop its connection when idle."""
         try:
-            async with beside(self._close_idle_connections):
+            async with in_background(self._close_idle_connections):
                 await self._instance.ended.wait()
         finally:
             self.lost.set()
@@ -86,7 +86,7 @@ class FnReplica:
                 raise
             await self._finish_unwanted(answer)  # as after a HEAD
 
-        self._marks.begin_call(call.id)
+        self._observer.begin_call(call.id)
         try:
             await self._exchange(encode_call(call, deadline), deliver)
         except ServerFault as fault:
@@ -98,9 +98,9 @@ class FnReplica:
         else:
             await self._try_to_recover()
         finally:
-            self._marks.end_call()
+            self._observer.end_call()
             if not self._at_rest:
-                self._condemn()
+                self._discard()
 
     async def _wait_listening(self) -> ClientConnection:
         started = trio.current_time()
@@ -137,7 +137,7 @@ class FnReplica:
         try:
             await self._round_trip(await self._connect(), request, on_answer)
         except (NotSent, fn_socket.NotReady, fn_socket.IllegalSocket) as error:
-            self._condemn()
+            self._discard()
             if isinstance(error, fn_socket.IllegalSocket):
                 raise Failed(f"the function broke the contract: {error}") from error
             raise NotDelivered(f"the function stopped listening: {error}") from error
@@ -173,7 +173,7 @@ class FnReplica:
             return f"broke the contract: {fault}"
         return await ending_of(self._instance) or "closed its connection before its response was complete"
 
-    def _condemn(self) -> None:
+    def _discard(self) -> None:
         self.lost.set()
         self._instance.kill()
 

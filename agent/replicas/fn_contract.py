@@ -46,12 +46,12 @@ def platform_headers(call: Call, deadline: float) -> wire.Headers:
 
 def request_headers(call: Call) -> wire.Headers:
     """The caller's, and for a queued call those that say which try it is."""
-    if call.attempt is None:
+    if call.try_info is None:
         return call.headers
     ours = [
         (wire.ELEMENT_ID, call.id.encode()),
-        (wire.TRY_NUMBER, b"%d" % call.attempt.number),
-        (wire.LAST_TRY, b"true" if call.attempt.last else b"false"),
+        (wire.TRY_NUMBER, b"%d" % call.try_info.number),
+        (wire.LAST_TRY, b"true" if call.try_info.last else b"false"),
     ]
     return without(call.headers, *(name.lower() for name, _ in ours)) + ours
 
@@ -73,7 +73,7 @@ def decode_answer(call: Call, answer: Response) -> Response:
         raise TimedOut(f"the function gave up: {reported_error(answer)}")
     if answer.status != 200:
         raise ServerFault(f"it answered with status {answer.status}, where only 200, 502 and 504 are allowed")
-    if call.direct and not call.attempt:  # the queue does need the handler's status, to retry by
+    if call.direct and not call.try_info:  # the queue does need the handler's status, to retry by
         return Response(200, wire.end_to_end(answer.headers), answer.body)
 
     headers, platform = (answer.headers, answer.headers) if call.direct else wire.unwrap(answer.headers)

@@ -11,30 +11,30 @@ CREDENTIAL_PREFIX = "slimfn-replica-"
 
 
 @dataclass(frozen=True, eq=False)
-class Insider:
+class ReplicaIdentity:
     function_id: str
     trusted: bool
 
 
-class Insiders:
+class ReplicaIdentities:
     def __init__(self) -> None:
-        self._by_digest: dict[bytes, Insider] = {}  # so that the time of a lookup tells nothing
-        self._by_address: dict[str, dict[Insider, Callable[[], bool]]] = {}
+        self._by_digest: dict[bytes, ReplicaIdentity] = {}  # so that the time of a lookup tells nothing
+        self._by_address: dict[str, dict[ReplicaIdentity, Callable[[], bool]]] = {}
 
-    def by_credential(self, credential: bytes) -> Insider | None:
+    def by_credential(self, credential: bytes) -> ReplicaIdentity | None:
         return self._by_digest.get(hashlib.sha256(credential).digest())
 
-    def by_address(self, address: str) -> Insider | None:
+    def by_address(self, address: str) -> ReplicaIdentity | None:
         """If several claim it, we cannot tell which is still there, so the least trusted counts."""
         claims = self._by_address.get(address, {})
-        living = (insider for insider, ended in claims.items() if not ended())
-        return min(living, key=lambda insider: insider.trusted, default=None)
+        living = (identity for identity, ended in claims.items() if not ended())
+        return min(living, key=lambda identity: identity.trusted, default=None)
 
     @contextmanager
-    def credential(self, insider: Insider) -> Iterator[str]:
+    def credential(self, identity: ReplicaIdentity) -> Iterator[str]:
         credential = CREDENTIAL_PREFIX + secrets.token_hex(24)
         digest = hashlib.sha256(credential.encode()).digest()
-        self._by_digest[digest] = insider
+        self._by_digest[digest] = identity
         try:
             yield credential
         finally:
@@ -42,16 +42,16 @@ class Insiders:
 
     @contextmanager
     def living_at(
-        self, insider: Insider, addresses: Iterable[str], ended: Callable[[], bool]
+        self, identity: ReplicaIdentity, addresses: Iterable[str], ended: Callable[[], bool]
     ) -> Iterator[None]:
         """Once it has `ended`, its addresses count for nothing: the engine may give them to another."""
         claimed = set(addresses)
         for address in claimed:
-            self._by_address.setdefault(address, {})[insider] = ended
+            self._by_address.setdefault(address, {})[identity] = ended
         try:
             yield
         finally:
             for address in claimed:
-                del self._by_address[address][insider]
+                del self._by_address[address][identity]
                 if not self._by_address[address]:
                     del self._by_address[address]

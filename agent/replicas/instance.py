@@ -18,7 +18,7 @@ class Instance(Protocol):
         """It cannot be trusted to stop by itself, so give it no grace."""
 
 
-class CallMarks(Protocol):
+class CallObserver(Protocol):
     """Told when each call begins and ends, so that output can be credited to it."""
 
     def begin_call(self, call_id: str) -> None: ...

@@ -16,7 +16,7 @@ from agent.settings import KIB
 from fdk import wire
 
 _MOST_QUICK_TRIES = 8
-_TURN = 1  # how long a call waits in a sidecar before it looks for another pod
+_WAIT_PER_POD = 1  # how long a call waits in a sidecar before it looks for another pod
 _ERRORS: dict[int, Callable[[str], CallError]] = {503: platform_unavailable, 504: TimedOut}
 
 
@@ -35,9 +35,9 @@ class SidecarReplica(WebReplica):
         until = trio.current_time() + wait
         while True:
             others = min(len(self._function.pool.members) - 1, _MOST_QUICK_TRIES)
-            turn = 0 if call.refusals < others and self._has_alternative() else min(_TURN, wait)
+            pod_wait = 0 if call.refusals < others and self._has_alternative() else min(_WAIT_PER_POD, wait)
             try:
-                return await self._ask(call, respond, Clocks(turn, run))
+                return await self._ask(call, respond, Clocks(pod_wait, run))
             except Busy:
                 call.refusals += 1
                 if call.caller_gone():

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import msgspec
 
-from agent.dispatch.call import Attempt, Call
+from agent.dispatch.call import Call, TryInfo
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.spec import Clocks
 from agent.http.messages import ClientFault, Request, without
@@ -30,7 +30,7 @@ def call_headers(call: Call, clocks: Clocks) -> wire.Headers:
     """What a sidecar needs beyond the request that any web server gets."""
     headers = [(_URL, call.url), (_CLOCKS, b"%.3f %.3f" % (clocks.wait, clocks.run))]
     if call.direct:
-        headers.append((_DIRECT, b"queued" if call.attempt else b"awaited"))
+        headers.append((_DIRECT, b"queued" if call.try_info else b"awaited"))
     return headers
 
 
@@ -50,7 +50,7 @@ def decode_call(request: Request, origin: bytes, usual: Clocks) -> tuple[Call, C
         if occurrence := given(wire.OCCURRENCE):
             call.occurrence = int(datetime.fromisoformat(occurrence.decode()).timestamp())
         if given(_DIRECT) == b"queued":
-            call.attempt = Attempt(int(given(wire.TRY_NUMBER)), given(wire.LAST_TRY) == b"true")
+            call.try_info = TryInfo(int(given(wire.TRY_NUMBER)), given(wire.LAST_TRY) == b"true")
         wait, run = map(_seconds, given(_CLOCKS).split()) if given(_CLOCKS) else (usual.wait, usual.run)
     except ValueError as error:
         raise ClientFault(400, f"an Fn-Slim header cannot be read: {error}") from error

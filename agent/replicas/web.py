@@ -13,7 +13,7 @@ from agent.http.connection import ClientConnection
 from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone
 from agent.replicas.fn_contract import platform_headers, request_headers, unforgeable
 from agent.replicas.instance import Instance, ending_of, failure
-from agent.tasks import Alarm, beside
+from agent.tasks import Alarm, in_background
 from fdk import wire
 
 # Below the keep-alive of common servers (gunicorn's is 2 s), so that none closes as we send.
@@ -53,9 +53,9 @@ class WebReplica:
             raise Failed(f"the function {self._instance.ending} before it was ready")
         raise TimedOut(f"the function was not ready within {seconds:g} s: {problem}")
 
-    async def keep_house(self) -> None:
+    async def maintain(self) -> None:
         try:
-            async with beside(self._close_idle_connections):
+            async with in_background(self._close_idle_connections):
                 await self._instance.ended.wait()
         finally:
             self.lost.set()

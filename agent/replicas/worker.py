@@ -9,14 +9,14 @@ from pathlib import Path
 
 import trio
 
-from agent.dispatch.call import Attempt, Call, CallError, Failed, NotDelivered, Unavailable
+from agent.dispatch.call import Call, CallError, Failed, NotDelivered, TryInfo, Unavailable
 from agent.http.messages import ClientGone, Respond, Response, length_of, read_all
 from agent.http.websocket import WebSocket
 from agent.ids import new_uuid
 from agent.replicas.fn_contract import platform_headers, unforgeable
 from agent.replicas.worker_stream import CHUNK, Stream, send_chunks
 from agent.settings import MIB
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import SCHEME
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
@@ -65,8 +65,8 @@ class WorkerReplica:
         if call.event:
             await self._announce(call, lambda body: wire.encode_event(call.id, call.event, head, body))
             await respond(Response(204))  # the protocol has no answer to an event
-        elif call.attempt:
-            await respond(Response(await self._call_async(call, call.attempt, head)))
+        elif call.try_info:
+            await respond(Response(await self._call_async(call, call.try_info, head)))
         else:
             await self._call_sync(call, head, respond)
 
@@ -80,20 +80,20 @@ class WorkerReplica:
             finally:
                 del self._streams[stream.id]
 
-    async def _call_async(self, call: Call, attempt: Attempt, head: wire.RequestHead) -> int:
+    async def _call_async(self, call: Call, try_info: TryInfo, head: wire.RequestHead) -> int:
         def encode(body: bytes | str | None) -> str:
             return wire.encode_async_request(
-                call.id, head, body, try_number=attempt.number, is_last_try=attempt.last
+                call.id, head, body, try_number=try_info.number, is_last_try=try_info.last
             )
 
         async def leave_if_settled() -> None:
-            await attempt.settled.wait()
+            await try_info.settled.wait()
             callback.settle(ClientGone())
 
         callback = self._callbacks[call.id] = _Callback()
         try:
             await self._announce(call, encode)
-            async with beside(leave_if_settled):
+            async with in_background(leave_if_settled):
                 await callback.came.wait()
         finally:
             if self._callbacks.get(call.id) is callback:

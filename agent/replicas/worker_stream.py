@@ -19,7 +19,7 @@ from agent.http.messages import (
 from agent.http.websocket import WebSocket
 from agent.ids import new_uuid
 from agent.settings import KIB
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import end_to_end
 from slimfaas_client import SlimFaasStreamError, wire
 from slimfaas_client.spool import Spool, SpoolFull
@@ -65,7 +65,7 @@ class Stream:
     async def exchange(self, call: Call, respond: Respond) -> None:
         if self._uploaded:
             return await self._deliver(call, respond)
-        async with beside(lambda: self._upload(call.body)):
+        async with in_background(lambda: self._upload(call.body)):
             return await self._deliver(call, respond)
 
     async def aclose(self) -> None:

@@ -1,4 +1,4 @@
-"""What the process and Docker runtimes have in common."""
+"""The interface for launching one process or container."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager

@@ -1,4 +1,4 @@
-"""Replicas on this machine: a runtime launches an instance, and a replica is put in front of it."""
+"""Starting a replica on this machine: its environment, its process or container, and its readiness."""
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -11,10 +11,10 @@ from agent.dispatch.call import Failed, TimedOut
 from agent.dispatch.replica import Replica, Starter
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
-from agent.http.internal_listeners import SideDoors
+from agent.http.internal_listeners import InternalListeners
 from agent.observability.log import about, log
 from agent.replicas.fn import FnReplica
-from agent.replicas.identities import Insider, Insiders
+from agent.replicas.identities import ReplicaIdentities, ReplicaIdentity
 from agent.replicas.pausing import PausingReplica
 from agent.replicas.web import WebReplica
 from agent.runtimes.docker.runtime import DockerRuntime, open_docker_runtime
@@ -26,7 +26,7 @@ from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
-from agent.tasks import beside
+from agent.tasks import in_background
 from fdk.wire import EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
 
 
@@ -36,8 +36,8 @@ class LocalReplicas:
     socket_root: SocketRoot
     processes: ProcessRuntime
     containers: DockerRuntime
-    doors: SideDoors | None = None  # without them, replicas are not told of the agent
-    insiders: Insiders = field(default_factory=Insiders)
+    internal_listeners: InternalListeners | None = None  # without them, replicas are not told of the agent
+    identities: ReplicaIdentities = field(default_factory=ReplicaIdentities)
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
         return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
@@ -68,13 +68,13 @@ class LocalReplicas:
         return spec.environment(secrets)
 
     async def _agent_url(self, spec: FunctionSpec) -> str | None:
-        if self.doors is None:
+        if self.internal_listeners is None:
             return None
         try:
             address = await self.containers.own_address(spec) if self.uses_containers(spec) else LOOPBACK
             if address is None:
                 raise UserError("the agent has no address on its containers' networks")
-            return await self.doors.url_at(address)
+            return await self.internal_listeners.url_at(address)
         except UserError as error:
             log.info("cannot call other functions: %s", error, extra=about(spec.label))
             return None
@@ -86,16 +86,16 @@ class LocalReplicas:
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"
         async with AsyncExitStack() as stack:
-            insider = Insider(spec.fn.id, spec.slimfaas.trusted)
+            identity = ReplicaIdentity(spec.fn.id, spec.slimfaas.trusted)
             if url:
                 environment[URL_VARIABLE] = url
-                if insider.trusted:
-                    environment[TOKEN_VARIABLE] = stack.enter_context(self.insiders.credential(insider))
+                if identity.trusted:
+                    environment[TOKEN_VARIABLE] = stack.enter_context(self.identities.credential(identity))
             folder = await stack.enter_async_context(socket_folder(self.socket_root))
             launch = Launch(folder, environment, output)
             instance = await stack.enter_async_context(launcher(launch))
             stack.enter_context(
-                self.insiders.living_at(insider, instance.own_addresses, instance.ended.is_set)
+                self.identities.living_at(identity, instance.own_addresses, instance.ended.is_set)
             )
             try:
                 replica = await self._ready_replica(spec, launch, instance, stack)
@@ -104,7 +104,7 @@ class LocalReplicas:
                 raise
             if spec.options.pause:
                 pausing = PausingReplica(replica, instance)
-                await stack.enter_async_context(beside(pausing.pause_when_idle))
+                await stack.enter_async_context(in_background(pausing.pause_when_idle))
             yield pausing if spec.options.pause else replica
             if replica.ended_unprompted:
                 log.warning("an idle replica %s", instance.ending, extra=about(spec.label))
@@ -115,18 +115,18 @@ class LocalReplicas:
         limits = self.settings.limits
         if spec.speaks_http:
             server = WebReplica(instance, await instance.address(), spec.options.concurrency, limits.max_head)
-            await stack.enter_async_context(beside(server.keep_house))
+            await stack.enter_async_context(in_background(server.maintain))
             await server.wait_ready(spec.options.ready_path, max(limits.start_timeout, spec.clocks().wait))
             return server
         replica = FnReplica(instance, launch.socket_folder, launch.output, limits)
-        await stack.enter_async_context(beside(replica.keep_house))
+        await stack.enter_async_context(in_background(replica.maintain))
         await replica.wait_ready()
         return replica
 
 
 @asynccontextmanager
 async def open_local_replicas(
-    settings: Settings, data: DataFolder, doors: SideDoors | None = None
+    settings: Settings, data: DataFolder, internal_listeners: InternalListeners | None = None
 ) -> AsyncIterator[LocalReplicas]:
     with socket_root(settings.socket_dir, data.agent_id) as sockets:
         async with (
@@ -134,4 +134,4 @@ async def open_local_replicas(
             open_docker_runtime(settings, data, sockets) as containers,
         ):
             processes = ProcessRuntime(children, data.virtualenvs, settings.limits)
-            yield LocalReplicas(settings, sockets, processes, containers, doors)
+            yield LocalReplicas(settings, sockets, processes, containers, internal_listeners)

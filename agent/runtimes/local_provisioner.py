@@ -1,4 +1,4 @@
-"""The loop that keeps one function's pool supplied: it starts and stops replicas as decided."""
+"""The loop that starts and stops one function's processes or containers, to meet the scaler's target."""
 
 import math
 from collections.abc import Awaitable, Callable
@@ -8,12 +8,12 @@ import trio
 
 from agent.dispatch.call import CallError, Failed, Unavailable
 from agent.dispatch.function import Function
-from agent.dispatch.provisioner import Aim
+from agent.dispatch.provisioner import ScaleTarget
 from agent.dispatch.replica import Replica, Starter
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.runtimes.memory_budget import MemoryBudget
-from agent.scaling.demand import PATIENCE, Growth, backoff, departures
+from agent.scaling.demand import PATIENCE, Growth, backoff, removals
 from agent.tasks import Alarm
 
 Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
@@ -42,7 +42,7 @@ class _Generation:
         return self.failed_at + backoff(self.failures)
 
 
-class Fleet:
+class LocalProvisioner:
     def __init__(self, function: Function, prepare: Prepare, budget: MemoryBudget) -> None:
         self._function = function
         self._pool = function.pool
@@ -52,7 +52,7 @@ class Fleet:
         self._generation = _Generation(function.spec)
         self._alarm = Alarm()
         self._closed = False
-        self._aim = Aim()
+        self._target = ScaleTarget()
         self._pool.on_backlog = self._on_backlog
 
     @property
@@ -72,9 +72,9 @@ class Fleet:
         self._generation.spec = spec
         self._alarm.ring()
 
-    def aim_at(self, aim: Aim) -> None:
-        if aim != self._aim and not self._closed:
-            self._aim, self._budget.functions[self._function] = aim, aim.firm
+    def scale_to(self, target: ScaleTarget) -> None:
+        if target != self._target and not self._closed:
+            self._target, self._budget.functions[self._function] = target, target.guaranteed
             self._alarm.ring()
 
     def close(self) -> None:
@@ -101,13 +101,13 @@ class Fleet:
 
     def _reconcile(self, nursery: trio.Nursery) -> None:
         now, generation, bounds = trio.current_time(), self._generation, self._function.spec.bounds
-        aim, members = self._aim, self._pool.members
+        target, members = self._target, self._pool.members
         if generation.failures and not members:
-            aim = replace(aim, floor=aim.firm)
-        leaving, next_departure = departures(now, self._pool.statistics(), aim, bounds.surplus_timeout)
+            target = replace(target, floor=target.guaranteed)
+        leaving, next_removal = removals(now, self._pool.statistics(), target, bounds.surplus_timeout)
         for member in sorted(members, key=lambda member: (member.busy, member.idle_since))[:leaving]:
             self._pool.retire(member)
-        self._alarm.ring_by(next_departure)
+        self._alarm.ring_by(next_removal)
 
         load = self._pool.statistics()
         if generation.failure and now < generation.retry_at:
@@ -115,23 +115,25 @@ class Fleet:
             self._fail_waiting(generation, generation.failure)
         elif generation.starter is None:
             # The first time it is done unasked, to spare the first caller the wait.
-            if not generation.preparing and (not generation.failure or load.waiting or aim.floor):
+            if not generation.preparing and (not generation.failure or load.waiting or target.floor):
                 generation.preparing = True
                 nursery.start_soon(self._get_starter, generation)
         else:
             room = bounds.maximum - generation.running
-            starts = generation.growth.starts(now, load, aim, generation.starting, room)
+            starts = generation.growth.starts(now, load, target, generation.starting, room)
             if generation.failures:  # try one at a time until it works again
                 starts = min(starts, 1 - generation.starting)
-            self._pool.hindrance = aim.hindrance
+            self._pool.wait_reason = target.wait_reason
             for _ in range(starts):
-                if not self._reserve_memory(generation, load.waiting > 0 or generation.running < aim.firm):
+                if not self._reserve_memory(
+                    generation, load.waiting > 0 or generation.running < target.guaranteed
+                ):
                     self._alarm.ring_by(now + 1)
                     break
                 generation.running += 1
                 generation.starting += 1
                 nursery.start_soon(self._run_replica, generation, generation.starter)
-            if load.waiting and load.ready + generation.starting < aim.ceiling:
+            if load.waiting and load.ready + generation.starting < target.ceiling:
                 self._alarm.ring_by(now + _TICK)
 
     def _reserve_memory(self, generation: _Generation, needed_now: bool) -> bool:
@@ -152,7 +154,7 @@ class Fleet:
         ):
             # One at a time, since its caller's end may make room for the rest.
             self._pool.fail_last_nested(Unavailable(f"the functions that wait for this one hold {budget}"))
-        self._pool.hindrance = f"other replicas hold too much of {budget}"
+        self._pool.wait_reason = f"other replicas hold too much of {budget}"
         return False
 
     async def _get_starter(self, generation: _Generation) -> None:
@@ -174,7 +176,7 @@ class Fleet:
                     generation.pending.discard(scope)
                     generation.starting -= 1
                     if generation is self._generation and not self._closed:
-                        await self._lend(generation, replica, began)
+                        await self._serve(generation, replica, began)
             except Exception as error:
                 if replica is None:
                     generation.starting -= 1
@@ -184,11 +186,11 @@ class Fleet:
         self._budget.release(generation.spec.fn.memory, replica)
         self._alarm.ring()
 
-    async def _lend(self, generation: _Generation, replica: Replica, began: float) -> None:
+    async def _serve(self, generation: _Generation, replica: Replica, began: float) -> None:
         log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
         earlier_failures, generation.failures = generation.failures, 0
         joined = trio.current_time()
-        self._function.meter.starts.add(joined - began)
+        self._function.counters.starts.add(joined - began)
         self._alarm.ring()
         served = 0 if replica.lost.is_set() else (await self._pool.serve(replica)).served
         self._alarm.ring()

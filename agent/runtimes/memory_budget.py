@@ -62,24 +62,26 @@ class MemoryBudget:
     def is_deadlocked(self, function: Function) -> bool:
         """Whether the room that it needs is held by replicas which stay until nested calls are answered."""
         held = 0
-        for other, firm in self.functions.items():
+        for other, guaranteed in self.functions.items():
             if members := other.pool.members:
                 # An untrusted process cannot be told from other callers, so it may have made any of them.
                 calls = max(
                     other.calls_out, 0 if other.spec.slimfaas.trusted else function.pool.nested_waiting
                 )
                 waiting = min(calls, sum(member.busy for member in members))
-                held += max(waiting, min(firm, len(members))) * other.spec.fn.memory
+                held += max(waiting, min(guaranteed, len(members))) * other.spec.fn.memory
         return held + function.spec.fn.memory > self.megabytes
 
     def release(self, megabytes: int, replica: object) -> None:
         self._reserved -= megabytes
         self._leaving.pop(replica, None)
 
-    def _candidates(self, asker: Function, urgent: bool) -> Iterator[tuple[Function, Member]]:
+    def _candidates(self, requester: Function, urgent: bool) -> Iterator[tuple[Function, Member]]:
         """The longest idle first. No function goes below its minimum, or loses its last busy replica."""
         idle_before = trio.current_time() - (0 if urgent else _LEAST_IDLE)
-        left = {function: len(function.pool.members) for function in self.functions if function is not asker}
+        left = {
+            function: len(function.pool.members) for function in self.functions if function is not requester
+        }
         members = [(function, member) for function in left for member in function.pool.members]
         for function, member in sorted(members, key=lambda pair: (pair[1].busy, pair[1].idle_since)):
             may_go = urgent and left[function] > 1 if member.busy else member.idle_since <= idle_before

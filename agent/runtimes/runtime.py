@@ -2,9 +2,9 @@
 
 from agent.catalog.registry import Offer
 from agent.dispatch.function import Function
-from agent.dispatch.provisioner import Supply
+from agent.dispatch.provisioner import Provisioner
 from agent.runtimes.local import LocalReplicas
-from agent.runtimes.local_provisioner import Fleet
+from agent.runtimes.local_provisioner import LocalProvisioner
 from agent.runtimes.memory_budget import MemoryBudget, machine_budget
 
 
@@ -19,8 +19,8 @@ class Runtime:
         self._replicas = replicas
         self._budget = MemoryBudget(replicas.settings.max_memory or machine_budget())
 
-    def provisioner(self, function: Function) -> Supply:
-        return Fleet(function, self._replicas.prepare, self._budget)
+    def provisioner(self, function: Function) -> Provisioner:
+        return LocalProvisioner(function, self._replicas.prepare, self._budget)
 
     async def image_version(self, image: str) -> str:
         return await self._replicas.containers.image_version(image)

@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 from agent.dispatch.pool import PoolStatistics
-from agent.dispatch.provisioner import Aim
+from agent.dispatch.provisioner import ScaleTarget
 
 PATIENCE = 0.03  # how long calls wait before a replica is added
 STARTS_AT_A_TIME = 4
@@ -52,13 +52,13 @@ class Growth:
         self._capacity: _Capacity | None = None
         self._plateau_until = -math.inf
 
-    def starts(self, now: float, load: PoolStatistics, aim: Aim, starting: int, room: int) -> int:
+    def starts(self, now: float, load: PoolStatistics, target: ScaleTarget, starting: int, room: int) -> int:
         """`room` is how many more the maximum allows, counting those that have yet to stop."""
         alive = load.ready + starting
-        wanted = max(aim.floor, min(load.waiting, 1)) - alive
+        wanted = max(target.floor, min(load.waiting, 1)) - alive
         if now - load.backlog_since >= PATIENCE:
             wanted = max(wanted, min(load.waiting - starting, self._step(now, load, starting)))
-        return max(0, min(wanted, STARTS_AT_A_TIME - starting, aim.ceiling - alive, room))
+        return max(0, min(wanted, STARTS_AT_A_TIME - starting, target.ceiling - alive, room))
 
     def _step(self, now: float, load: PoolStatistics, starting: int) -> int:
         fresh = now - self._last_backlog > _LULL
@@ -106,16 +106,16 @@ class Growth:
         return True
 
 
-def departures(now: float, load: PoolStatistics, aim: Aim, idle_timeout: float) -> tuple[int, float]:
+def removals(now: float, load: PoolStatistics, target: ScaleTarget, idle_timeout: float) -> tuple[int, float]:
     """How many replicas leave now, the longest idle first, and the latest time to ask again.
 
     Those above the ceiling leave even if they are busy, once their calls have ended: under steady
     load they would never be idle.
     """
-    patience = 0 if aim.idle else idle_timeout
-    spare = load.idle_since[: max(0, load.ready - aim.floor)]
-    leaving = max(load.ready - aim.ceiling, sum(since + patience <= now for since in spare))
-    if load.ready - leaving <= aim.floor:
+    patience = 0 if target.idle else idle_timeout
+    spare = load.idle_since[: max(0, load.ready - target.floor)]
+    leaving = max(load.ready - target.ceiling, sum(since + patience <= now for since in spare))
+    if load.ready - leaving <= target.floor:
         return leaving, math.inf
     # A replica that is busy now cannot be due any sooner, so ending a call need wake nobody.
     return leaving, spare[leaving] + patience if leaving < len(spare) else now + max(patience, 0.25)

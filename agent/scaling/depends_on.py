@@ -1,4 +1,4 @@
-"""`DependsOn`. Each function's names must already be keys of the mapping; any other name is passed over."""
+"""Following `DependsOn` between functions: which to wake, and which to wait for."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""How fast the count may follow the triggers: stabilization windows and policies.
+"""Limits on how fast a function scales: stabilization windows and policies.
 
 Both need only the highest or the lowest of some recent numbers. So a number is forgotten once a
 later one is as extreme, and a history holds at most one entry for each count, however long its window.
@@ -10,14 +10,14 @@ from msgspec import Struct
 
 from agent.functions.scale_settings import Behavior, Direction, Policy
 
-Marks = tuple[tuple[float, int], ...]  # time and number, from the oldest and most extreme
+Points = tuple[tuple[float, int], ...]  # time and number, from the oldest and most extreme
 
 
 class History(NamedTuple):
-    high_wishes: Marks = ()
-    low_wishes: Marks = ()
-    high_counts: Marks = ()
-    low_counts: Marks = ()
+    high_wishes: Points = ()
+    low_wishes: Points = ()
+    high_counts: Points = ()
+    low_counts: Points = ()
 
 
 class Restraint(Struct, frozen=True, omit_defaults=True):
@@ -70,7 +70,7 @@ def limit_down(now: float, down: Direction, history: History, current: int, wish
     return tightest if tightest.replicas > wish else None
 
 
-def _window(now: float, direction: Direction, wishes: Marks, current: int, sign: int) -> Restraint:
+def _window(now: float, direction: Direction, wishes: Points, current: int, sign: int) -> Restraint:
     """The count goes only as far as every wish in the window, and never turns back for one."""
     since, extreme = wishes[0]
     replicas = max(current, extreme) if sign > 0 else min(current, extreme)
@@ -82,7 +82,7 @@ def _window(now: float, direction: Direction, wishes: Marks, current: int, sign:
     return Restraint("window", replicas, since + seconds - now, window_seconds=seconds)
 
 
-def _allowances(now: float, direction: Direction, counts: Marks, current: int, sign: int) -> list[Restraint]:
+def _allowances(now: float, direction: Direction, counts: Points, current: int, sign: int) -> list[Restraint]:
     """Each policy's step is measured from the farthest that the count has been during its period."""
     allowances = []
     for policy in direction.policies:
@@ -102,23 +102,23 @@ def _longest_period(direction: Direction) -> int:
     return longest
 
 
-def _since(marks: Marks, start: float) -> Marks:
+def _since(points: Points, start: float) -> Points:
     """The newest always stays, since a window of no length still holds the present."""
-    first, last = 0, len(marks) - 1
-    while first < last and marks[first][0] <= start:
+    first, last = 0, len(points) - 1
+    while first < last and points[first][0] <= start:
         first += 1
-    return marks[first:]
+    return points[first:]
 
 
-def _with_high(marks: Marks, now: float, number: int, seconds: float) -> Marks:
-    kept = len(marks)
-    while kept and marks[kept - 1][1] <= number:
+def _with_high(points: Points, now: float, number: int, seconds: float) -> Points:
+    kept = len(points)
+    while kept and points[kept - 1][1] <= number:
         kept -= 1
-    return _since((*marks[:kept], (now, number)), now - seconds) if kept else ((now, number),)
+    return _since((*points[:kept], (now, number)), now - seconds) if kept else ((now, number),)
 
 
-def _with_low(marks: Marks, now: float, number: int, seconds: float) -> Marks:
-    kept = len(marks)
-    while kept and marks[kept - 1][1] >= number:
+def _with_low(points: Points, now: float, number: int, seconds: float) -> Points:
+    kept = len(points)
+    while kept and points[kept - 1][1] >= number:
         kept -= 1
-    return _since((*marks[:kept], (now, number)), now - seconds) if kept else ((now, number),)
+    return _since((*points[:kept], (now, number)), now - seconds) if kept else ((now, number),)

@@ -114,7 +114,7 @@ class Sampler:
         return interval
 
     def _own_samples(self, function: Function, wanted: Collection[str]) -> Iterator[Sample]:
-        calls = function.meter.calls + function.meter.calls_elsewhere
+        calls = function.counters.calls + function.counters.peer_calls
         yield Sample(CALLS + "_count", NO_LABELS, sum(calls.counts))
         yield Sample(CALLS + "_sum", NO_LABELS, calls.total)
         for bound, count in calls.buckets() if CALLS + "_bucket" in wanted else ():

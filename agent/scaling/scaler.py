@@ -1,4 +1,4 @@
-"""The loop that gathers what the decision needs, and tells each function's supply the result.
+"""The autoscaling loop: it decides how many replicas each function needs, and sets that as its target.
 
 A tick decides for the functions that are awake or have a schedule, so the others cost nothing. It
 comes each second while calls arrive or triggers are at work, and else only when a timeout or a
@@ -18,7 +18,7 @@ import trio
 
 from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
-from agent.dispatch.provisioner import Aim, Supply
+from agent.dispatch.provisioner import Provisioner, ScaleTarget
 from agent.functions.depends_on import Dependent, find_cycle, resolve, with_needs
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
@@ -38,9 +38,9 @@ _JUST_NOW = 0.01  # or the call that asks for the decision would be past a timeo
 
 
 @dataclass(eq=False)
-class _Subject:
+class _FunctionState:
     function: Function
-    supply: Supply | None  # workers have none, but they wake others and are waited for
+    provisioner: Provisioner | None  # workers have none, but they wake others and are waited for
     spec: FunctionSpec
     job: str
     triggers: Triggers
@@ -53,7 +53,7 @@ class _Subject:
     def current(self) -> int:
         if self.decision and self.decision.triggers:
             return self.decision.replicas
-        return len(self.function.pool.members) + (self.supply.starting if self.supply else 0)
+        return len(self.function.pool.members) + (self.provisioner.starting if self.provisioner else 0)
 
 
 class Scaler:
@@ -64,7 +64,7 @@ class Scaler:
         self._registry = registry
         self._store = store
         self._clock = clock
-        self._subjects: dict[str, _Subject] = {}  # this and the rest are by qualified name
+        self._states: dict[str, _FunctionState] = {}  # this and the rest are by qualified name
         self._rules: dict[str, Rules] = {}
         self._wake_with_any: set[str] = set()
         self._dependents: dict[str, Dependent] = {}
@@ -72,7 +72,7 @@ class Scaler:
         self._needed: set[str] = set()  # and what that stands for
         self._due: set[str] = set()  # at the next tick
         self._held_back: set[str] = set()  # by dependencies
-        self._news: dict[str, Wake] = {}  # since the tick began, which takes a while
+        self._new_wakes: dict[str, Wake] = {}  # since the tick began, which takes a while
         self._next_tick = math.inf
         self._alarm = Alarm()
         registry.followers.append(self._follow)
@@ -81,12 +81,12 @@ class Scaler:
         """The decision as it stands at this moment. Virtual functions have none."""
         now, names = self._clock(), [function.spec.qualified_name for function in functions]
         wakes = self._wakes(now, names)
-        subjects = {name: self._subjects[name] for name in names if self._subjects[name].supply}
-        return {each.function: self._decide(name, now, wakes[name])[0] for name, each in subjects.items()}
+        states = {name: self._states[name] for name in names if self._states[name].provisioner}
+        return {each.function: self._decide(name, now, wakes[name])[0] for name, each in states.items()}
 
     def last_decision(self, function: Function) -> Decision | None:
-        subject = self._subjects.get(function.spec.qualified_name)
-        return subject.decision if subject else None
+        state = self._states.get(function.spec.qualified_name)
+        return state.decision if state else None
 
     async def run(self) -> NoReturn:
         while True:
@@ -99,14 +99,14 @@ class Scaler:
 
     async def tick(self) -> None:
         self._next_tick = math.inf
-        self._news.clear()
-        now, names = self._clock(), self._with_dependencies(self._due & self._subjects.keys())
+        self._new_wakes.clear()
+        now, names = self._clock(), self._with_dependencies(self._due & self._states.keys())
         self._due, wakes = set(), self._wakes(now, names)
         for name in names:
-            self._subjects[name].function.pool.on_activity = partial(self._on_call, name)
+            self._states[name].function.pool.on_activity = partial(self._on_call, name)
         async for name in in_slices(names):
-            if name in self._subjects:
-                latest = max(wakes[name], self._news.get(name, wakes[name]), key=lambda wake: wake.until)
+            if name in self._states:
+                latest = max(wakes[name], self._new_wakes.get(name, wakes[name]), key=lambda wake: wake.until)
                 self._apply(name, now, latest)
 
     def _follow(self, changed: Sequence[Function], removed: Sequence[Function]) -> None:
@@ -114,7 +114,7 @@ class Scaler:
         was_linked = any(spec.qualified_name in self._dependents for spec in specs)
         for function in removed:
             self._drop(function.spec.qualified_name)
-        before = {function: self._subjects.get(function.spec.qualified_name) for function in changed}
+        before = {function: self._states.get(function.spec.qualified_name) for function in changed}
         for function, old in before.items():  # all of these first, since a name may pass between two
             if old and old.job != self._registry.name_of(function):
                 self._store.forget(old.job)
@@ -129,20 +129,20 @@ class Scaler:
         self._decide_now(names)
 
     def _drop(self, name: str) -> None:
-        self._store.forget(self._subjects.pop(name).job)
+        self._store.forget(self._states.pop(name).job)
         del self._rules[name]
         self._dependents.pop(name, None)
         self._wake_with_any.discard(name)
         self._held_back.discard(name)
 
-    def _keep(self, function: Function, old: _Subject | None) -> None:
+    def _keep(self, function: Function, old: _FunctionState | None) -> None:
         spec, name, job = function.spec, function.spec.qualified_name, self._registry.name_of(function)
         triggers = Triggers(spec.slimfaas.scale, job, self._store.namespace)
-        subject = self._subjects[name] = _Subject(
-            function, self._registry.fleet_of(function), spec, job, triggers
+        state = self._states[name] = _FunctionState(
+            function, self._registry.provisioner_of(function), spec, job, triggers
         )
         if old:  # a deploy does not start its windows afresh
-            subject.history, subject.decision = old.history, old.decision
+            state.history, state.decision = old.history, old.decision
         self._store.require(job, triggers.metric_names)
         function.pool.on_activity = partial(self._on_call, name)
         self._rules[name] = rules = Rules.of(spec, ())
@@ -155,7 +155,7 @@ class Scaler:
         """Resolve `DependsOn` anew. Returns the functions for which it now stands for others."""
 
         def named(plain_name: str) -> Iterable[Dependent]:
-            return (Dependent.of(function.spec) for function in self._registry.namesakes(plain_name))
+            return (Dependent.of(function.spec) for function in self._registry.with_plain_name(plain_name))
 
         dependents = list(self._dependents.values())
         graph = _dependencies(with_needs(dependents, named))
@@ -163,7 +163,7 @@ class Scaler:
         self._needed = {name for needs in graph.values() for name in needs}
         relinked = {name for name, needs in graph.items() if self._rules[name].depends_on != needs}
         for name in relinked:
-            self._rules[name] = Rules.of(self._subjects[name].spec, graph[name])
+            self._rules[name] = Rules.of(self._states[name].spec, graph[name])
         return relinked
 
     def _with_dependencies(self, names: Iterable[str]) -> dict[str, Rules]:
@@ -174,13 +174,13 @@ class Scaler:
         return woken
 
     def _on_call(self, name: str) -> None:
-        if name not in self._subjects:
+        if name not in self._states:
             return
         now, woken = self._clock(), self._with_dependencies([name])
         wakes = wakefulness(now, woken, self._calls(now, woken))
-        self._news |= wakes
+        self._new_wakes |= wakes
         for each, wake in wakes.items():
-            if not ((last := self._subjects[each].decision) and last.woken_by):
+            if not ((last := self._states[each].decision) and last.woken_by):
                 self._apply(each, now, wake)
                 self.on_wake()
         self._tick_by(name, TICK)
@@ -189,7 +189,7 @@ class Scaler:
         if names := sorted(names):
             wakes = self._wakes(now := self._clock(), names)
             for name in names:
-                self._news[name] = wakes[name]
+                self._new_wakes[name] = wakes[name]
                 self._apply(name, now, wakes[name])
 
     def _wakes(self, now: float, names: Collection[str]) -> dict[str, Wake]:
@@ -205,29 +205,29 @@ class Scaler:
         """Pools keep time by trio's clock, and schedules by the wall's."""
         moment, calls = trio.current_time(), {}
         for name in names:
-            pool = self._subjects[name].function.pool
-            last = max(pool.last_activity, pool.elsewhere.last_activity)
+            pool = self._states[name].function.pool
+            last = max(pool.last_activity, pool.peer_load.last_activity)
             calls[name] = now - (age if (age := moment - last) > _JUST_NOW else 0)
         return calls
 
     def _decide(self, name: str, now: float, wake: Wake) -> tuple[Decision, History]:
-        subject, rules = self._subjects[name], self._rules[name]
-        ready = {each: len(self._subjects[each].function.pool.members) for each in rules.depends_on}
-        waiting_for = tuple(self._subjects[each].job for each in unready(rules, self._rules, ready))
-        if wake.source in self._subjects:
-            wake = wake._replace(source=self._subjects[wake.source].job)
-        return decide(now, rules, subject.history, subject.current, wake, waiting_for, subject.readings)
+        state, rules = self._states[name], self._rules[name]
+        ready = {each: len(self._states[each].function.pool.members) for each in rules.depends_on}
+        waiting_for = tuple(self._states[each].job for each in unready(rules, self._rules, ready))
+        if wake.source in self._states:
+            wake = wake._replace(source=self._states[wake.source].job)
+        return decide(now, rules, state.history, state.current, wake, waiting_for, state.readings)
 
     def _apply(self, name: str, now: float, wake: Wake) -> None:
-        subject, rules = self._subjects[name], self._rules[name]
-        if subject.supply is None:
+        state, rules = self._states[name], self._rules[name]
+        if state.provisioner is None:
             return
         if rules.scale.triggers:
-            subject.readings = subject.triggers.read(self._store, now)
-        decision, subject.history = self._decide(name, now, wake)
-        _tell_operator(subject, decision)
-        before, subject.decision = subject.decision, decision
-        subject.supply.aim_at(_aim(decision, rules))
+            state.readings = state.triggers.read(self._store, now)
+        decision, state.history = self._decide(name, now, wake)
+        _log_problems(state, decision)
+        before, state.decision = state.decision, decision
+        state.provisioner.scale_to(_target(decision, rules))
 
         if decision.waiting_for:
             self._held_back.add(name)
@@ -235,7 +235,7 @@ class Scaler:
         else:
             self._held_back.discard(name)
         if decision.idle_in is None:
-            subject.function.pool.on_activity = partial(self._on_call, name)
+            state.function.pool.on_activity = partial(self._on_call, name)
             if before and before.replicas != decision.replicas:  # once more, to report where it has come to
                 self._tick_by(name, TICK)
         else:  # a function with no timeout stays awake only for as long as its call lasts
@@ -260,21 +260,23 @@ def _dependencies(functions: list[Dependent]) -> dict[str, tuple[str, ...]]:
     return graph
 
 
-def _aim(decision: Decision, rules: Rules) -> Aim:
-    firm = rules.minimum if decision.woken_by in ("call", "any_call") else decision.floor
-    hindrance = (
+def _target(decision: Decision, rules: Rules) -> ScaleTarget:
+    guaranteed = rules.minimum if decision.woken_by in ("call", "any_call") else decision.floor
+    wait_reason = (
         f"it depends on {', '.join(decision.waiting_for)}, not yet ready" if decision.waiting_for else ""
     )
-    return Aim(decision.replicas, decision.ceiling, firm, decision.woken_by is None, hindrance)
+    return ScaleTarget(
+        decision.replicas, decision.ceiling, guaranteed, decision.woken_by is None, wait_reason
+    )
 
 
-def _tell_operator(subject: _Subject, decision: Decision) -> None:
-    before, label = subject.decision, subject.spec.label
+def _log_problems(state: _FunctionState, decision: Decision) -> None:
+    before, label = state.decision, state.spec.label
     if before and before.replicas != decision.replicas:
-        level = logging.INFO if decision.triggers else logging.DEBUG  # or each cold start would be news
+        level = logging.INFO if decision.triggers else logging.DEBUG  # or each cold start would be logged
         message = "scaling from %d to %d: %s"
         log.log(level, message, before.replicas, decision.replicas, decision.reason, extra=about(label))
     problems = {(each.name, each.problem) for each in decision.triggers if each.problem and decision.current}
-    for name, problem in problems - subject.problems:
+    for name, problem in problems - state.problems:
         log.warning("the trigger %s is ignored: %s", name, problem, extra=about(label))
-    subject.problems = problems
+    state.problems = problems

@@ -1,4 +1,4 @@
-"""Times of day in a function's own zone, as Unix seconds.
+"""Evaluating `SlimFaas/Schedule`: times of day in a function's own zone, as Unix seconds.
 
 A time that the clocks skip happens as much later as they jumped, and one that they repeat happens
 the first time only.

@@ -1,4 +1,4 @@
-"""A function's triggers: reading their values, and the count that each asks for."""
+"""Evaluating a function's PromQL triggers, and the number of replicas that each asks for."""
 
 import math
 from typing import NamedTuple

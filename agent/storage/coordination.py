@@ -1,4 +1,4 @@
-"""What only a database that several agents share needs: locks, its clock, and small notes. These block."""
+"""Locks, a clock and shared values in PostgreSQL, by which agents coordinate. These block."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 LEASE = 10  # seconds after which a silent agent's calls, roles and names go to others
 NAMES = "names"  # the lock under which a function's name is given out, by a deploy or to a worker
 
-Tell = Callable[[str, str], None]  # a topic and a key, for the other agents
+Notify = Callable[[str, str], None]  # a topic and a key, for the other agents
 
 
 def open_shared(url: str) -> "AbstractAsyncContextManager[PostgresDatabase]":
@@ -49,17 +49,17 @@ def now(transaction: Transaction) -> float:
     return float(transaction.execute("SELECT EXTRACT(EPOCH FROM clock_timestamp())")[0][0])
 
 
-def read_note(transaction: Transaction, name: str) -> str:
+def read_value(transaction: Transaction, name: str) -> str:
     rows = transaction.execute("SELECT value FROM notes WHERE name = ?", [name])
     return str(rows[0][0]) if rows else ""
 
 
-def read_notes(transaction: Transaction, prefix: str) -> dict[str, str]:
+def read_values(transaction: Transaction, prefix: str) -> dict[str, str]:
     rows = transaction.execute("SELECT name, value FROM notes WHERE starts_with(name, ?)", [prefix])
     return {name.removeprefix(prefix): value for name, value in rows}
 
 
-def write_note(transaction: Transaction, name: str, value: str) -> None:
+def write_value(transaction: Transaction, name: str, value: str) -> None:
     sql = "INSERT INTO notes VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
     transaction.execute(sql, [name, value])
 
@@ -67,4 +67,4 @@ def write_note(transaction: Transaction, name: str, value: str) -> None:
 def agree_on(name: str, proposal: str, transaction: Transaction) -> str:
     """The first value that any agent proposed."""
     transaction.execute("INSERT INTO notes VALUES (?, ?) ON CONFLICT DO NOTHING", [name, proposal])
-    return read_note(transaction, name)
+    return read_value(transaction, name)

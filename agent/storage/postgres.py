@@ -59,7 +59,7 @@ class _Connection:
     def close(self) -> None:
         self.raw.close()
 
-    def sever(self) -> None:
+    def abort(self) -> None:
         """From another thread, make a wait for the server end."""
         with (
             suppress(OSError, psycopg.Error),
@@ -87,7 +87,7 @@ class PostgresDatabase:
         self._idle: list[_Connection] = []
         self._slots = trio.Semaphore(_CONNECTIONS)
         self._own_threads = trio.CapacityLimiter(math.inf)  # the slots bound them
-        self._trouble = ""
+        self._problem = ""
         self._resting_until = -math.inf
 
     async def transact(
@@ -96,7 +96,7 @@ class PostgresDatabase:
         """If the connection breaks during the commit, this fails, though the work may be done."""
         async with self._slots:
             if trio.current_time() < self._resting_until:
-                raise StorageUnavailable(self._trouble)
+                raise StorageUnavailable(self._problem)
             job = _Job()
             try:
                 with trio.move_on_after(patience, shield=True):
@@ -104,13 +104,13 @@ class PostgresDatabase:
                         self._run, job, work, durable, abandon_on_cancel=True, limiter=self._own_threads
                     )
                 if job.connection:
-                    job.connection.sever()
+                    job.connection.abort()
                 raise psycopg.OperationalError(f"it did not answer within {patience:g} s")
             except psycopg.Error as error:  # of any kind: a right or a table may be gone for a while
-                self._trouble = f"the database cannot be used: {_first_line(error)}"
+                self._problem = f"the database cannot be used: {_first_line(error)}"
                 if job.connection is None or error.sqlstate is None:
                     self._resting_until = trio.current_time() + _REST
-                raise StorageUnavailable(self._trouble) from error
+                raise StorageUnavailable(self._problem) from error
 
     def _run(self, job: _Job, work: Callable[[Transaction], T], durable: bool) -> T:
         for _ in range(_TRIES - 1):
@@ -150,7 +150,7 @@ class PostgresDatabase:
     async def notify(self, text: str) -> None:
         await self.transact(lambda t: t.execute("SELECT pg_notify(?, ?)", [_CHANNEL, text]), durable=False)
 
-    async def listen(self, hear: Callable[[str], None]) -> NoReturn:
+    async def listen(self, on_notice: Callable[[str], None]) -> NoReturn:
         """Pass on each notification. Those sent while we are not connected are lost."""
         while True:
             with suppress(psycopg.Error):
@@ -160,7 +160,7 @@ class PostgresDatabase:
                         await trio.lowlevel.wait_readable(connection.raw.fileno())
                         connection.raw.pgconn.consume_input()
                         while notice := connection.raw.pgconn.notifies():
-                            hear(notice.extra.decode())
+                            on_notice(notice.extra.decode())
             await trio.sleep(_REST)
 
     def _listener(self) -> _Connection:

@@ -30,7 +30,7 @@ _PRAGMAS = (
 )
 _TEXT = partial(str, encoding="utf-8", errors="surrogateescape")  # or one damaged row would fail a query
 _NO_ROOM = ("FULL", "IOERR_WRITE", "IOERR_SHMSIZE")
-_TROUBLES = ("FULL", "IOERR", "BUSY", "LOCKED", "READONLY", "CANTOPEN", "CORRUPT", "NOTADB", "NOMEM")
+_ERRORS = ("FULL", "IOERR", "BUSY", "LOCKED", "READONLY", "CANTOPEN", "CORRUPT", "NOTADB", "NOMEM")
 
 
 @dataclass(slots=True)
@@ -88,7 +88,7 @@ class SqliteDatabase:
 
     def _commit(self, batch: list[_Job[Any]]) -> None:
         try:
-            with _troubles_named():
+            with _translating_errors():
                 try:
                     self._write(batch)
                 except sqlite3.OperationalError as error:
@@ -190,12 +190,12 @@ def _opening(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _troubles_named() -> Iterator[None]:
+def _translating_errors() -> Iterator[None]:
     """Tell the machine's troubles from mistakes in our own SQL."""
     try:
         yield
     except sqlite3.DatabaseError as error:
-        if _name_of(error).startswith(_TROUBLES):
+        if _name_of(error).startswith(_ERRORS):
             raise StorageUnavailable(f"the database cannot be used: {error}") from error
         raise
 

@@ -11,7 +11,7 @@ import trio
 
 from agent.errors import StorageUnavailable, UserError
 from agent.storage import shared_uploads
-from agent.storage.coordination import NAMES, agree_on, lock, open_shared, write_note
+from agent.storage.coordination import NAMES, agree_on, lock, open_shared, write_value
 from agent.storage.data_folder import TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
 from agent.storage.database import Transaction
 from agent.storage.sqlite import open_sqlite
@@ -78,5 +78,5 @@ def _copy(data: DataFolder, packed: list[Path], target: Transaction) -> Counter[
             shared_uploads.store(IMAGE_PREFIX + path.name, file, target)
     agree_on(TOKEN_FILE, data.token(), target)
     agree_on(WORKER_TOKEN_FILE, data.worker_token(), target)
-    write_note(target, "catalog", "transferred")  # so that any agent which is running looks again
+    write_value(target, "catalog", "transferred")  # so that any agent which is running looks again
     return copied

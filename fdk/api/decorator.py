@@ -1,4 +1,4 @@
-"""The mark that makes a callable a function."""
+"""`@fdk.function`, which marks a callable as the function to serve."""
 
 from __future__ import annotations
 

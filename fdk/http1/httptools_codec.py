@@ -47,7 +47,7 @@ class HttptoolsCodec:
                 method, target, headers, length = request
                 self.unparsed, self._left = buffer[end:], length or 0
                 return Head(method, target, 0, headers, length)
-        return self._hand_over()
+        return self._fall_back_to_h11()
 
     def next_pieces(self) -> tuple[bytes, bool]:
         assert self._left is not None
@@ -91,7 +91,7 @@ class HttptoolsCodec:
         self._left = None
         return self
 
-    def _hand_over(self) -> Codec:
+    def _fall_back_to_h11(self) -> Codec:
         from fdk.http1.h11_codec import H11Codec  # only now, to keep it out of a cold start
 
         again = partial(HttptoolsCodec, serving=self._serving, max_head=self._max_head)

@@ -1,4 +1,4 @@
-"""The heads of plain HTTP/1.1 messages, on httptools. The FDK and the agent both use this. No I/O.
+"""Reading and writing the heads of plain HTTP/1.1 messages, on httptools. No I/O.
 
 A message is plain if its head arrives in one piece, is spelt in the usual way, and asks for nothing
 special: no chunks, upgrade, 100-continue or close. For any other, these give None and h11 takes over.

@@ -59,7 +59,7 @@ async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Sche
 
 
 class _Pieces:
-    """One face for iterators, async iterators and files."""
+    """One interface for iterators, async iterators and files."""
 
     def __init__(self, source: Any, *, is_async: bool) -> None:
         self._source = source

@@ -52,9 +52,9 @@ class Service:
         while not self._stopping:
             await self._scheduler.wait_readable(listener)
             with suppress(Disconnected, ConnectionAbortedError):
-                await self._converse(Connection(listener.accept()[0], self._scheduler))
+                await self._serve_connection(Connection(listener.accept()[0], self._scheduler))
 
-    async def _converse(self, connection: Connection) -> None:
+    async def _serve_connection(self, connection: Connection) -> None:
         try:
             while True:
                 head = await connection.next_request()

@@ -26,8 +26,8 @@ class Lifespan:
 
     async def start(self) -> None:
         self.state = {}
-        self._conversation = _Conversation(self._app, self.state)
-        if not await self._conversation.announce("lifespan.startup"):
+        self._call = _LifespanCall(self._app, self.state)
+        if not await self._call.announce("lifespan.startup"):
             raise LoadError("the app's startup failed")
 
     async def stop(self) -> None:
@@ -36,10 +36,10 @@ class Lifespan:
             for task in unfinished:
                 task.cancel()
             await asyncio.sleep(0)  # no longer: one that is in a thread cannot be cancelled
-        await self._conversation.announce("lifespan.shutdown")
+        await self._call.announce("lifespan.shutdown")
 
 
-class _Conversation:
+class _LifespanCall:
     """The app's one call with a lifespan scope."""
 
     def __init__(self, app: App, state: dict[str, Any]) -> None:

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import trio
 
 from agent.catalog.registry import Registry
-from agent.dispatch.pool import Elsewhere
-from agent.dispatch.provisioner import Aim
+from agent.dispatch.pool import PeerLoad
+from agent.dispatch.provisioner import ScaleTarget
 from agent.functions.func_yaml import image_function
 from agent.runtimes.kubernetes.runtime import open_kubernetes
 from agent.runtimes.local import LocalReplicas
@@ -32,7 +32,7 @@ async def runtime(catalog, *, leading, service_url=None):
         agent.registry = Registry(nursery, cluster.provisioner, 10)
         cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog], ())
         for function in agent.registry:
-            agent.registry.fleet_of(function).aim_at(Aim(floor=1, ceiling=4, idle=False))
+            agent.registry.provisioner_of(function).scale_to(ScaleTarget(floor=1, ceiling=4, idle=False))
         yield agent
         nursery.cancel_scope.cancel()
 
@@ -68,7 +68,7 @@ async def test_the_leader_takes_another_agents_wake_for_a_call(namespace, kubeco
     namespace.add("shop")
     async with runtime([], leading=True) as agent:
         function = agent.registry.by_name("shop")
-        agent.registry.fleet_of(function).aim_at(Aim(floor=0, ceiling=4))
+        agent.registry.provisioner_of(function).scale_to(ScaleTarget(floor=0, ceiling=4))
         await until(lambda: agent.asked > 3, "a few rounds")
         namespace.ask("PATCH", "deployments/shop/scale", {"spec": {"replicas": 1}})
         await until(lambda: function.pool.last_activity > 0, "it to count as activity")
@@ -78,5 +78,5 @@ async def test_calls_that_wait_on_other_agents_add_pods(namespace, kubeconfig, m
     monkeypatch.setenv("KUBECONFIG", str(kubeconfig))
     async with runtime(["probe"], leading=True) as agent:
         await until(lambda: counts(namespace) == {"fn-probe": 1}, "the floor")
-        agent.registry.by_name("probe").pool.elsewhere = Elsewhere(waiting=3)
+        agent.registry.by_name("probe").pool.peer_load = PeerLoad(waiting=3)
         await until(lambda: counts(namespace) == {"fn-probe": 3}, "a pod for each")

@@ -12,8 +12,8 @@ from agent.errors import UserError
 from agent.functions.model import App, Fn
 from agent.http.messages import HttpError
 from agent.queue.lifecycle import State
-from agent.queue.postgres_store import SharedLedger
-from agent.queue.store import Ledger
+from agent.queue.postgres_store import PostgresQueueStore
+from agent.queue.store import QueueStore
 from agent.storage import migrations
 from agent.storage.postgres import open_postgres
 from agent.storage.sqlite import open_sqlite
@@ -35,10 +35,10 @@ def open_database(kind, tmp_path, postgres):
 
 @pytest.fixture
 def queue(kind, open_database):
-    def new_ledger(database, clock):
+    def new_store(database, clock):
         if kind == "sqlite":
-            return Ledger(database, clock)
-        return SharedLedger(
+            return QueueStore(database, clock)
+        return PostgresQueueStore(
             database, SimpleNamespace(clock=clock, steady=True), lambda *_: None, lambda _: 100
         )
 
@@ -46,7 +46,7 @@ def queue(kind, open_database):
     async def running(script=None, **limits):
         async with open_database() as database:
             rig = Rig(script, **limits)
-            rig.database, rig.new_ledger = database, new_ledger
+            rig.database, rig.new_store = database, new_store
             async with rig.running():
                 yield rig
 
@@ -128,7 +128,7 @@ async def test_retries_lapses_dead_letters_and_their_revival(queue):
             await reaches(rig, call_id, "dead")
             assert [each.status for each in (await rig.queue.find(call_id)).history] == statuses
         await rig.report(silent, 200)
-        assert await rig.queue.revive([function_id]) == 1
+        assert await rig.queue.requeue([function_id]) == 1
         await reaches(rig, failing, "dead")
         assert await rig.queue.purge([function_id], State.DEAD) == 1
         assert (await rig.state(failing), await rig.state(silent)) == (None, "succeeded")
@@ -142,13 +142,13 @@ async def test_a_key_the_size_limit_and_expiry(queue):
         with pytest.raises(HttpError, match="--max-queue"):
             await rig.accept(bytes(3000))
         rig.script = always(200)
-        rig.lend("f", "late")
+        rig.add_replica("f", "late")
         await reaches(rig, call_id, None)
         assert await rig.accept(bytes(3000), key="k") != call_id
 
 
 async def test_a_call_that_was_running_at_a_crash_runs_again(queue, monkeypatch):
-    monkeypatch.setattr(SharedLedger, "lease", 0.2)
+    monkeypatch.setattr(PostgresQueueStore, "lease", 0.2)
     async with queue() as rig:
         rig.offer()
         call_id = await rig.accept()

@@ -1,4 +1,4 @@
-"""Functions with their pools, fleets and scaler, on fake replicas."""
+"""Functions with their pools, provisioners and scaler, on fake replicas."""
 
 from collections import Counter, defaultdict
 
@@ -8,7 +8,7 @@ import trio
 from agent.catalog.registry import Registry
 from agent.dispatch.call import CallError
 from agent.observability.metrics.samples import SampleStore
-from agent.runtimes.local_provisioner import Fleet
+from agent.runtimes.local_provisioner import LocalProvisioner
 from agent.runtimes.memory_budget import MemoryBudget
 from agent.scaling.sampler import Sampler
 from agent.scaling.scaler import Scaler
@@ -23,12 +23,12 @@ class Machine:
         def clock():
             return epoch + trio.current_time()
 
-        def supply(function):
-            return Fleet(function, self.runtimes[function.spec.fn.name].prepare, budget)
+        def provisioner(function):
+            return LocalProvisioner(function, self.runtimes[function.spec.fn.name].prepare, budget)
 
         budget = budget or MemoryBudget(10**6)
         self.runtimes, self.store = defaultdict(FakeRuntime), SampleStore()
-        self.registry = Registry(nursery, supply, max_waiting=100)
+        self.registry = Registry(nursery, provisioner, max_waiting=100)
         self.scaler = Scaler(self.registry, self.store, clock)
         self.sampler = Sampler(self.registry, self.store, lambda _: Counter(), 5, clock)
         nursery.start_soon(self.scaler.run)

@@ -7,7 +7,7 @@ from contextlib import suppress
 import anyio
 import pytest
 
-from slimfaas_client import SlimFaasStreamError, _link
+from slimfaas_client import SlimFaasStreamError, _transport
 from tests.slimfaas_client.rig import Recorder, connected, on_both_loops, settle, until
 from tests.slimfaas_client.scripted_server import (
     CANCEL,
@@ -121,7 +121,7 @@ async def test_writes_wait_for_a_server_that_does_not_read_and_fail_when_it_leav
 
 @on_both_loops
 async def test_many_large_responses_take_turns(monkeypatch):
-    monkeypatch.setattr(_link, "MAX_UNSENT", MIB // 2)
+    monkeypatch.setattr(_transport, "MAX_UNSENT", MIB // 2)
     ids = [str(number) for number in range(30)]
     async with connected() as (client, peer):
         gate = Recorder(held=True)
@@ -148,7 +148,7 @@ async def test_many_large_responses_take_turns(monkeypatch):
 
 @on_both_loops
 async def test_a_server_that_asks_and_never_reads_is_left(monkeypatch):
-    monkeypatch.setattr(_link, "MAX_UNSENT", MIB)
+    monkeypatch.setattr(_transport, "MAX_UNSENT", MIB)
     async with connected() as (client, peer), peer.reading:
         with suppress(*GONE):
             while client.is_connected:

@@ -1,1 +1,1 @@
-"""Finding out what is wrong, with a function or with the machine, before the agent has to."""
+"""The checks behind `slimfn check` and `slimfn doctor`."""

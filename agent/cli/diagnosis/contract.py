@@ -65,7 +65,7 @@ async def check_function(spec: FunctionSpec, settings: Settings, payload: bytes)
     with tempfile.TemporaryDirectory() as scratch, claim(Path(scratch)) as data:
         async with open_local_replicas(settings, data) as replicas:
             try:
-                return await _Examination(spec, replicas, await replicas.launcher(spec), payload).run()
+                return await _ContractCheck(spec, replicas, await replicas.launcher(spec), payload).run()
             except CallError as error:
                 raise UserError(str(error)) from error
             finally:
@@ -74,7 +74,7 @@ async def check_function(spec: FunctionSpec, settings: Settings, payload: bytes)
                         await replicas.containers.remove_built_images(spec)
 
 
-class _Examination:
+class _ContractCheck:
     def __init__(
         self, spec: FunctionSpec, replicas: LocalReplicas, launcher: Launcher, payload: bytes
     ) -> None:

@@ -1,4 +1,4 @@
-"""The result of one test."""
+"""The result of one check of `slimfn check` or `slimfn doctor`."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -6,7 +6,7 @@ from itertools import islice
 from msgspec import Struct
 
 from agent.catalog.registry import Registry
-from agent.dispatch.history import Entry, Journal, Stage
+from agent.dispatch.history import AllCalls, Entry, Stage
 
 _OUTSIDE, _GATEWAY = "external", "slimfaas"
 
@@ -24,12 +24,12 @@ class Activity(Struct, rename="pascal"):
     correlation_id: str
 
 
-def activity_after(position: int, journal: Journal, registry: Registry, node: str) -> list[Activity]:
-    """What followed the journal's mark of that number, as far as its ring still has it."""
-    count = min(journal.marked - position, len(journal.marks))
-    marks = islice(journal.marks, len(journal.marks) - count, None)
+def activity_after(position: int, all_calls: AllCalls, registry: Registry, node: str) -> list[Activity]:
+    """What followed the step of that number, as far as it is still kept."""
+    count = min(all_calls.step_count - position, len(all_calls.steps))
+    steps = islice(all_calls.steps, len(all_calls.steps) - count, None)
     events = []
-    for number, (stage, entry) in enumerate(marks, journal.marked - count):
+    for number, (stage, entry) in enumerate(steps, all_calls.step_count - count):
         function = registry.by_id(entry.spec.fn.id)
         name = registry.name_of(function) if function else entry.spec.label
         moment = {"started": entry.started, "ended": entry.ended}.get(stage) or entry.arrived

@@ -1,4 +1,4 @@
-"""Sending the stream. A client reads from the journal at its own pace, so nothing piles up for it."""
+"""The route /status-functions-stream. Each client reads at its own pace, so nothing piles up for it."""
 
 import socket
 
@@ -6,7 +6,7 @@ import msgspec
 import trio
 
 from agent.catalog.registry import Registry
-from agent.dispatch.history import Journal
+from agent.dispatch.history import AllCalls
 from agent.gateway.access import Access
 from agent.gateway.redaction import redacted
 from agent.gateway.status_stream.activity import Activity, activity_after
@@ -15,13 +15,13 @@ from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError, Response
 from agent.http.router import Route, require, segments
 from agent.scaling.sampler import QueueCounts
-from agent.tasks import beside
+from agent.tasks import in_background
 
 MOST_CLIENTS = 16
 
 _STATE_INTERVAL = 1
 _ACTIVITY_INTERVAL = 0.25
-_FAREWELL = 1
+_DRAIN_GRACE = 1
 _RECENT = 1000
 _BATCH = 100
 _HEADERS = [
@@ -32,8 +32,8 @@ _HEADERS = [
 
 
 class StatusStream:
-    def __init__(self, access: Access, registry: Registry, journal: Journal, counts: QueueCounts) -> None:
-        self.journal = journal
+    def __init__(self, access: Access, registry: Registry, all_calls: AllCalls, counts: QueueCounts) -> None:
+        self.all_calls = all_calls
         self._access = access
         self._registry = registry
         self._node = socket.gethostname()
@@ -53,19 +53,19 @@ class StatusStream:
         async def cut_off_after_drain() -> None:
             """A client that has stopped reading would otherwise hold up the agent's stop."""
             while exchange.keep_alive:  # noqa: ASYNC110
-                await trio.sleep(_FAREWELL)
-            await trio.sleep(_FAREWELL)
+                await trio.sleep(_DRAIN_GRACE)
+            await trio.sleep(_DRAIN_GRACE)
             raise ClientGone
 
         self._clients += 1
         try:
-            async with beside(cut_off_after_drain), self._access.while_valid(identity):
+            async with in_background(cut_off_after_drain), self._access.while_valid(identity):
                 await exchange.respond(redacted(Response(200, _HEADERS, _Frames(self, exchange)), identity))
         finally:
             self._clients -= 1
 
     def activity_after(self, position: int) -> list[Activity]:
-        return activity_after(position, self.journal, self._registry, self._node)
+        return activity_after(position, self.all_calls, self._registry, self._node)
 
 
 class _Frames:
@@ -79,11 +79,11 @@ class _Frames:
 
     async def read(self) -> bytes:
         if self._state_due is None:
-            return await self._state(self._news()[-_RECENT:])
+            return await self._state(self._new_activity()[-_RECENT:])
         while self._exchange.keep_alive:  # the server clears it when it drains
             await trio.sleep(_ACTIVITY_INTERVAL)
-            news = self._news()
-            batches = [news[start : start + _BATCH] for start in range(0, len(news), _BATCH)]
+            activity = self._new_activity()
+            batches = [activity[start : start + _BATCH] for start in range(0, len(activity), _BATCH)]
             frames = [_frame(b"activity_batch", b) if b[1:] else _frame(b"activity", b[0]) for b in batches]
             if trio.current_time() >= self._state_due:
                 frames.append(await self._state([]))
@@ -91,8 +91,8 @@ class _Frames:
                 return b"".join(frames)
         return b""
 
-    def _news(self) -> list[Activity]:
-        position, self._position = self._position, self._stream.journal.marked
+    def _new_activity(self) -> list[Activity]:
+        position, self._position = self._position, self._stream.all_calls.step_count
         return self._stream.activity_after(position)
 
     async def _state(self, recent: list[Activity]) -> bytes:

@@ -26,16 +26,16 @@ class States:
         self._registry = registry
         self._queue_counts = queue_counts
         self._node = node
-        self._turn = trio.Lock()
-        self._survey: dict[str, Any] = {}
+        self._lock = trio.Lock()
+        self._snapshot: dict[str, Any] = {}
         self._fresh_until = float("-inf")
 
     async def now(self, recent: list[Activity]) -> dict[str, Any]:
-        async with self._turn:
+        async with self._lock:
             if trio.current_time() >= self._fresh_until:
-                self._survey = await self._take_survey()
+                self._snapshot = await self._take_snapshot()
                 self._fresh_until = trio.current_time() + _FRESH
-        return self._survey | {
+        return self._snapshot | {
             "Jobs": [],
             "RecentActivity": recent,
             "SlimFaasReplicas": 1,
@@ -44,7 +44,7 @@ class States:
             "FrontMessage": None,
         }
 
-    async def _take_survey(self) -> dict[str, Any]:
+    async def _take_snapshot(self) -> dict[str, Any]:
         functions, queues = [], []
         async for function in in_slices(list(self._registry)):
             described, counts = self._describe(function), self._queue_counts(function.spec.fn.id)
@@ -53,10 +53,12 @@ class States:
         return {"Functions": functions, "Queues": queues}
 
     def _describe(self, function: Function) -> dict[str, object]:
-        spec, fleet = function.spec, self._registry.fleet_of(function)
+        spec, provisioner = function.spec, self._registry.provisioner_of(function)
         settings, bounds, cpus = spec.slimfaas, spec.bounds, spec.options.cpus
         pods = [_pod(each.replica.name, "Running", _address(each.replica)) for each in function.pool.members]
-        pods += [_pod(f"starting-{n + 1}", "Starting") for n in range(fleet.starting if fleet else 0)]
+        pods += [
+            _pod(f"starting-{n + 1}", "Starting") for n in range(provisioner.starting if provisioner else 0)
+        ]
         resources = {
             "CpuRequest": None,
             "CpuLimit": f"{cpus * 1000:.0f}m" if cpus else None,

@@ -1,4 +1,4 @@
-"""/ws, which has a port to itself."""
+"""/ws, where workers connect over WebSocket. It has a port to itself."""
 
 from functools import partial
 
@@ -25,7 +25,9 @@ def worker_routes(access: Access, workers: Workers, registry: Registry) -> dict[
         def may_wake(name: str) -> bool:
             return (function := registry.by_name(name)) is None or identity.may_depend_on(function.spec)
 
-        rights = Rights(identity.may_register, identity.may_hear, may_wake, token_ends or trio.sleep_forever)
+        rights = Rights(
+            identity.may_register, identity.may_subscribe, may_wake, token_ends or trio.sleep_forever
+        )
         await workers.serve(websocket.accept(exchange, workers.limits), rights)
 
     return {"ws": connect}

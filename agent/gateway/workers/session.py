@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from agent.catalog.worker_registry import Roster
+from agent.catalog.worker_registry import WorkerRegistry
 from agent.dispatch.function import Function
 from agent.errors import StorageUnavailable, UserError
 from agent.http.websocket import Closed, Message, WebSocket
@@ -16,12 +16,12 @@ from agent.observability.log import about, log
 from agent.queue.service import Queue
 from agent.replicas.worker import WorkerReplica
 from agent.settings import Limits
-from agent.tasks import beside
+from agent.tasks import in_background
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
 
 _GOING_AWAY, _POLICY, _TRY_LATER = 1001, 1008, 1013
-_LOUD_COMPLAINTS = 5
+_MOST_WARNINGS = 5
 _REPORTS_AT_A_TIME = 64
 
 
@@ -30,14 +30,14 @@ class Rights:
     """What a worker's token allows."""
 
     may_register: Callable[[str], bool]
-    may_hear: Callable[[str], bool]
+    may_subscribe: Callable[[str], bool]
     may_wake: Callable[[str], bool]
     wait_for_end: Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True)
 class Workers:
-    roster: Roster
+    worker_registry: WorkerRegistry
     queue: Queue
     limits: Limits
     spool_folder: Path
@@ -57,13 +57,13 @@ class _Session:
         self._function: Function | None = None
         self._replica: WorkerReplica | None = None
         self._reports = trio.Semaphore(_REPORTS_AT_A_TIME)
-        self._complaints = 0
+        self._warnings = 0
 
     async def run(self) -> None:
         why = Closed("the agent is stopping", _GOING_AWAY)
         try:
             with self._until_registered:
-                async with beside(self._end_with_token):
+                async with in_background(self._end_with_token):
                     await self._socket.run(self._take)
             why = Closed(
                 f"no Register within {self._workers.limits.register_timeout:g} s (--register-timeout)"
@@ -87,7 +87,7 @@ class _Session:
 
     def _leave(self) -> None:
         if self._function and self._replica and not self._replica.lost.is_set():
-            self._workers.roster.leave(self._function)
+            self._workers.worker_registry.leave(self._function)
 
     async def _take(self, message: Message) -> None:
         try:
@@ -96,7 +96,7 @@ class _Session:
             elif self._replica:
                 await self._replica.take_frame(message)
         except wire.WireError as error:
-            self._complain(f"a worker's message is ignored: {str(error)[:200]}")
+            self._warn(f"a worker's message is ignored: {str(error)[:200]}")
 
     async def _take_text(self, message: wire.Message) -> None:
         match message.type:
@@ -118,13 +118,13 @@ class _Session:
             if self._replica:
                 raise UserError("This connection is registered already. Open another for each replica.")
             extensions = wire.read_extensions(payload)
-            function = self._function = await self._workers.roster.join(
+            function = self._function = await self._workers.worker_registry.join(
                 self._allowed(wire.read_register(payload))
             )
         except StorageUnavailable as error:  # a refusal would be final, and after this the worker tries again
             raise Closed(str(error), _TRY_LATER) from error
         except (UserError, wire.WireError) as error:
-            self._complain(f"a worker is refused: {error}")
+            self._warn(f"a worker is refused: {error}")
             response = wire.RegisterResponse(error=str(error))
         else:
             capacity = function.spec.slimfaas.number_parallel_request_per_pod
@@ -141,12 +141,14 @@ class _Session:
         name = given.function_name
         if not self._rights.may_register(name):
             raise UserError(f"This token may not register {name[:255]!r}. That needs the scope worker:NAME.")
-        heard = tuple(entry for entry in given.events if self._rights.may_hear(entry[0]))
-        if unheard := [event[:100] for event, _ in given.events if not self._rights.may_hear(event)]:
-            self._complain(f"a worker of {name!r} will not hear {unheard[:10]}: its token lacks event:NAME")
+        subscribed = tuple(entry for entry in given.events if self._rights.may_subscribe(entry[0]))
+        if refused := [event[:100] for event, _ in given.events if not self._rights.may_subscribe(event)]:
+            self._warn(f"a worker of {name!r} will not hear {refused[:10]}: its token lacks event:NAME")
         if closed := [each for each in given.depends_on if not self._rights.may_wake(each)]:
-            self._complain(f"a worker of {name!r} will not wake {closed[:10]}: its token lacks call:FUNCTION")
-        return given._replace(events=heard, depends_on=tuple(filter(self._rights.may_wake, given.depends_on)))
+            self._warn(f"a worker of {name!r} will not wake {closed[:10]}: its token lacks call:FUNCTION")
+        return given._replace(
+            events=subscribed, depends_on=tuple(filter(self._rights.may_wake, given.depends_on))
+        )
 
     async def _report_late(self, call_id: str, status: int) -> None:
         """Its try is not on this connection: the worker has reconnected, or took too long, or deferred."""
@@ -155,11 +157,11 @@ class _Session:
             if call_id.isascii():
                 await self._workers.queue.report(self._function.spec, call_id, status, None, late=True)
         except StorageUnavailable as error:
-            self._complain(f"a late result is lost, so its call will run again: {error}")
+            self._warn(f"a late result is lost, so its call will run again: {error}")
         finally:
             self._reports.release()
 
-    def _complain(self, text: str) -> None:
-        self._complaints += 1
-        level = logging.WARNING if self._complaints <= _LOUD_COMPLAINTS else logging.DEBUG
+    def _warn(self, text: str) -> None:
+        self._warnings += 1
+        level = logging.WARNING if self._warnings <= _MOST_WARNINGS else logging.DEBUG
         log.log(level, "%s", text, extra=self._about)

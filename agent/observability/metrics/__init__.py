@@ -1,1 +1,1 @@
-"""Numbers about functions: reading them from replicas, and keeping those that queries ask for."""
+"""Parsing replicas' Prometheus metrics, and storing the samples that queries ask for."""

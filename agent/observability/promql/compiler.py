@@ -1,4 +1,4 @@
-"""From promql-parser's tree to steps. Whatever has no step is refused here, by name."""
+"""Compiling a parsed PromQL query into evaluation steps. What is not supported is refused by name."""
 
 import re
 from collections import Counter

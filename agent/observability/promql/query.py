@@ -1,4 +1,4 @@
-"""A query that is ready to run."""
+"""A checked and compiled PromQL query, ready to evaluate."""
 
 from dataclasses import dataclass
 

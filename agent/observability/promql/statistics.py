@@ -1,4 +1,4 @@
-"""Many numbers into one. NaN and infinity pass through as in Prometheus, where Python's own would raise."""
+"""PromQL's aggregations, with NaN and infinity as in Prometheus, where Python's own would raise."""
 
 import math
 from collections.abc import Callable, Collection, Sequence

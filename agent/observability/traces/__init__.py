@@ -1,1 +1,1 @@
-"""Spans, exported through the OpenTelemetry SDK. Only `export` may be imported without the SDK."""
+"""Tracing calls with OpenTelemetry. Only `spans` needs its SDK."""

@@ -35,17 +35,17 @@ class SdkTracer:
         self._provider.shutdown()
 
     def start_call(self, function: str, call: TracedCall) -> "_CallSpan":
-        verb = "try" if call.attempt else "deliver" if call.event else "call"
+        verb = "try" if call.try_info else "deliver" if call.event else "call"
         span = self._start(verb, SpanKind.SERVER if verb == "call" else SpanKind.CONSUMER, function, call)
         trigger = "timer" if call.occurrence is not None else "http" if verb == "call" else "pubsub"
         span.set_attributes({"faas.invocation_id": call.id, "faas.trigger": trigger})
-        if call.attempt:
-            span.set_attributes({"slimfn.try": call.attempt.number, "slimfn.last_try": call.attempt.last})
+        if call.try_info:
+            span.set_attributes({"slimfn.try": call.try_info.number, "slimfn.last_try": call.try_info.last})
         return _CallSpan(span)
 
-    def start_hand_over(self, function: str, call: TracedCall) -> "_HandOverSpan":
+    def start_publish(self, function: str, call: TracedCall) -> "_PublishSpan":
         verb = "publish" if call.event else "enqueue"
-        return _HandOverSpan(self._start(verb, SpanKind.PRODUCER, function, call))
+        return _PublishSpan(self._start(verb, SpanKind.PRODUCER, function, call))
 
     def _start(self, verb: str, kind: SpanKind, function: str, call: TracedCall) -> Span:
         given: dict[str, list[str]] = {}
@@ -89,7 +89,7 @@ class _CallSpan:
         self._span.end()
 
 
-class _HandOverSpan:
+class _PublishSpan:
     def __init__(self, span: Span) -> None:
         self._span = span
 

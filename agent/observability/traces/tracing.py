@@ -1,4 +1,4 @@
-"""Where calls meet a tracer, if there is one. Without one, trace headers pass like any others."""
+"""The tracer's interface, and this process's tracer. Without one, trace headers pass like any others."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ class TracedCall(Protocol):
     occurrence: int | None
 
     @property
-    def attempt(self) -> Any: ...
+    def try_info(self) -> Any: ...
 
 
 class CallSpan(Protocol):
@@ -25,7 +25,7 @@ class CallSpan(Protocol):
         """`started` is when it got a replica, on trio's clock, or infinity."""
 
 
-class HandOverSpan(Protocol):
+class PublishSpan(Protocol):
     def end(self, problem: str | None) -> None: ...
 
 
@@ -34,16 +34,16 @@ class Tracer(Protocol):
 
     def start_call(self, function: str, call: TracedCall) -> CallSpan: ...
 
-    def start_hand_over(self, function: str, call: TracedCall) -> HandOverSpan: ...
+    def start_publish(self, function: str, call: TracedCall) -> PublishSpan: ...
 
 
 tracer: Tracer | None = None  # one for the process, like the log
 
 
 @contextmanager
-def handing_over(function: str, call: TracedCall) -> Iterator[None]:
+def publishing(function: str, call: TracedCall) -> Iterator[None]:
     """Around queueing a call or publishing an event, so that all its tries share a parent."""
-    span, problem = tracer and tracer.start_hand_over(function, call), None
+    span, problem = tracer and tracer.start_publish(function, call), None
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""A function container's settings, as the engine's API takes them. They follow Fn's hardening."""
+"""A function container's limits and hardening, which follow Fn's, as the Docker API takes them."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -39,10 +39,10 @@ class Container:
         self._config = config
         self._networks = networks
         self._port = port
-        self._condemned = self._paused = False
+        self._discarded = self._paused = False
 
     def kill(self) -> None:
-        self._condemned = True  # its owner is about to remove it, which kills it
+        self._discarded = True  # its owner is about to remove it, which kills it
 
     async def pause(self) -> None:
         self._paused = True
@@ -75,7 +75,7 @@ class Container:
         try:
             async with self._created(), plain_nursery() as nursery:
                 stream = await self._engine.ask("starting a container", self._start)
-                follower = trio.CancelScope(shield=True)  # so that its last words are heard
+                follower = trio.CancelScope(shield=True)  # so that its last output is logged
                 nursery.start_soon(self._follow, stream, output, follower)
                 try:
                     yield self
@@ -104,14 +104,14 @@ class Container:
         if self._paused:  # a frozen process cannot act on a signal
             with suppress(UserError):
                 await self.resume()
-        for signal in ("SIGKILL",) if self._condemned else ("SIGTERM", "SIGKILL"):
+        for signal in ("SIGKILL",) if self._discarded else ("SIGTERM", "SIGKILL"):
             if not self.ended.is_set():
                 await self._signal(signal)
                 with trio.move_on_after(STOP_GRACE):
                     await self.ended.wait()
 
     async def _signal(self, signal: str) -> None:
-        with suppress(UserError):  # it has ended already, or removal will report the engine's trouble
+        with suppress(UserError):  # it has ended already, or removal will report the engine's fault
             await self._engine.ask("stopping a container", lambda api: api.kill(self.name, signal))
 
     async def _follow(self, stream: Any, output: Output, scope: trio.CancelScope) -> None:

@@ -26,7 +26,7 @@ from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.socket_folders import SocketRoot
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
-from agent.tasks import beside
+from agent.tasks import in_background
 
 if TYPE_CHECKING:
     from docker import APIClient
@@ -185,7 +185,7 @@ async def open_docker_runtime(
         await runtime.check_engine()
     await _sweep(runtime)
     try:
-        async with beside(runtime.remover.keep_trying):
+        async with in_background(runtime.remover.keep_trying):
             yield runtime
     finally:
         await _sweep(runtime)

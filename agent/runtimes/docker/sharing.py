@@ -1,4 +1,4 @@
-"""Sharing a socket's folder with a container, and proving that the engine can. This blocks."""
+"""Mounting a socket's folder into a container, and testing that the Docker engine can. This blocks."""
 
 import io
 import tarfile

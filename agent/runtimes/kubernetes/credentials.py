@@ -35,10 +35,10 @@ class Authorization:
         self._fetch = fetch
         self._value = ""
         self._expiry = -math.inf
-        self._turn = trio.Lock()
+        self._lock = trio.Lock()
 
     async def value(self) -> str:
-        async with self._turn:
+        async with self._lock:
             if trio.current_time() >= self._expiry:
                 self._value = await trio.to_thread.run_sync(self._fetch, abandon_on_cancel=True)
                 self._expiry = trio.current_time() + _RENEWAL

@@ -39,11 +39,11 @@ class _Event(Struct):
     object: Raw
 
 
-class Mirror(Generic[R]):
+class Informer(Generic[R]):
     def __init__(self, api: Api, kind: type[R], on_change: Callable[[R | None, R | None], None]) -> None:
         """`on_change` gets an object as it was and as it is."""
         self.objects: dict[str, R] = {}
-        self.heard_at = -math.inf
+        self.updated_at = -math.inf
         self._api = api
         self._kind = kind
         self._on_change = on_change
@@ -85,7 +85,7 @@ class Mirror(Generic[R]):
                 # 410: the server has forgotten our version. 504: it has not got that far, as after a restore.
                 if status in (410, 504) or isinstance(error, msgspec.DecodeError):
                     self._version = ""
-                if self.heard_at >= began and time.monotonic() > began + _STEADY_AFTER:
+                if self.updated_at >= began and time.monotonic() > began + _STEADY_AFTER:
                     self._failures = 0  # some proxies drop every quiet connection
                 if status != 410:
                     self._failures += 1
@@ -96,7 +96,7 @@ class Mirror(Generic[R]):
             await trio.sleep(min(_LEAST_PAUSE + backoff(self._failures), _LONGEST_PAUSE))
 
     def _on_open(self) -> None:
-        self.heard_at = time.monotonic()
+        self.updated_at = time.monotonic()
 
     def _on_line(self, line: bytes) -> None:
         event = msgspec.json.decode(line, type=_Event)
@@ -120,4 +120,4 @@ class Mirror(Generic[R]):
     def _heard(self) -> None:
         if self._failures >= 2:
             log.info("%s are followed again", self._kind.plural)
-        self.heard_at, self._failures = time.monotonic(), 0
+        self.updated_at, self._failures = time.monotonic(), 0

@@ -1,4 +1,4 @@
-"""What a cluster needs to run the agents. No I/O."""
+"""The Kubernetes objects that run the agent itself, for `slimfn manifests`. No I/O."""
 
 import json
 from dataclasses import dataclass

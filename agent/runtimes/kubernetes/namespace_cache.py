@@ -1,4 +1,4 @@
-"""The namespace as last seen: workloads, the pods of each, and who wants to hear of a change."""
+"""A cache of the namespace's workloads and pods, which notifies listeners of each change."""
 
 import time
 from collections.abc import Callable
@@ -6,38 +6,38 @@ from collections.abc import Callable
 import trio
 
 from agent.runtimes.kubernetes.api import Api
-from agent.runtimes.kubernetes.informer import Mirror
+from agent.runtimes.kubernetes.informer import Informer
 from agent.runtimes.kubernetes.objects import Deployment, Key, Pod, StatefulSet, Workload
 
-# Without news for this long, an address that we know may have gone to another pod.
+# Without an update for this long, an address that we know may have gone to another pod.
 _STALE_AFTER = 300
 
 
-class View:
+class NamespaceCache:
     def __init__(self, api: Api) -> None:
         self.workloads: dict[Key, Workload] = {}
         self.listeners: dict[Key, Callable[[], None]] = {}  # told of a workload and its pods
         self.on_workload: Callable[[Key], None] = lambda key: None
         self._pods: dict[Key, dict[str, Pod]] = {}
-        self._pod_mirror = Mirror(api, Pod, self._pod_changed)
-        self._mirrors = (
-            Mirror(api, Deployment, self._workload_changed),
-            Mirror(api, StatefulSet, self._workload_changed),
-            self._pod_mirror,
+        self._pod_informer = Informer(api, Pod, self._pod_changed)
+        self._informers = (
+            Informer(api, Deployment, self._workload_changed),
+            Informer(api, StatefulSet, self._workload_changed),
+            self._pod_informer,
         )
 
     async def start(self, nursery: trio.Nursery) -> None:
-        for mirror in self._mirrors:
-            await mirror.load()
-        for mirror in self._mirrors:
-            nursery.start_soon(mirror.follow)
+        for informer in self._informers:
+            await informer.load()
+        for informer in self._informers:
+            nursery.start_soon(informer.follow)
 
     def pods_of(self, key: Key) -> dict[str, Pod]:
         """By uid, since a StatefulSet uses a name again."""
         return self._pods.get(key, {})
 
     def is_stale(self) -> bool:
-        return time.monotonic() > self._pod_mirror.heard_at + _STALE_AFTER
+        return time.monotonic() > self._pod_informer.updated_at + _STALE_AFTER
 
     def _workload_changed(self, old: Workload | None, new: Workload | None) -> None:
         workload = new or old
@@ -47,7 +47,7 @@ class View:
         else:
             del self.workloads[workload.key]
         self.on_workload(workload.key)
-        self._tell(workload.key)
+        self._notify(workload.key)
 
     def _pod_changed(self, old: Pod | None, new: Pod | None) -> None:
         before, after = (pod.owner if pod else None for pod in (old, new))
@@ -58,8 +58,8 @@ class View:
         if new and after:
             self._pods.setdefault(after, {})[new.metadata.uid] = new
         for key in filter(None, {before, after}):
-            self._tell(key)
+            self._notify(key)
 
-    def _tell(self, key: Key) -> None:
+    def _notify(self, key: Key) -> None:
         if listener := self.listeners.get(key):
             listener()

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from agent.replicas import sidecar_wire
 
 # These seldom pass while a caller waits.
-_HOPELESS = (
+_PERMANENT = (
     "ErrImagePull",
     "ImagePullBackOff",
     "ErrImageNeverPull",
@@ -22,9 +22,9 @@ class Key(NamedTuple):
     name: str
 
 
-class Trouble(NamedTuple):
+class Problem(NamedTuple):
     message: str
-    hopeless: bool
+    permanent: bool
 
 
 class _Part(Struct, frozen=True, rename="camel"):
@@ -117,13 +117,13 @@ class Workload(Resource, frozen=True):
         return Key(type(self).__name__, self.metadata.name)
 
     @property
-    def trouble(self) -> Trouble | None:
+    def problem(self) -> Problem | None:
         """Why it gets no pods, as under a quota, or none of its new version."""
         for condition in self.status.conditions:
             if (condition.type, condition.status) == ("ReplicaFailure", "True"):
-                return Trouble(f"Kubernetes makes no pod: {condition.message}", False)
+                return Problem(f"Kubernetes makes no pod: {condition.message}", False)
             if (condition.type, condition.status) == ("Progressing", "False"):
-                return Trouble(f"its new pods do not become ready: {condition.message}", False)
+                return Problem(f"its new pods do not become ready: {condition.message}", False)
         return None
 
 
@@ -182,17 +182,17 @@ class Pod(Resource, frozen=True):
         )
 
     @property
-    def trouble(self) -> Trouble | None:
+    def problem(self) -> Problem | None:
         if self.metadata.deletion_timestamp or self.finished:
             return None
         for container in self.status.container_statuses:
             waiting = container.state.waiting
-            if waiting and waiting.reason in (*_HOPELESS, "CrashLoopBackOff"):
+            if waiting and waiting.reason in (*_PERMANENT, "CrashLoopBackOff"):
                 where = f"the container {container.name} of the pod {self.metadata.name}"
-                return Trouble(
-                    f"{where} is in {waiting.reason}: {waiting.message}", waiting.reason in _HOPELESS
+                return Problem(
+                    f"{where} is in {waiting.reason}: {waiting.message}", waiting.reason in _PERMANENT
                 )
         for condition in self.status.conditions:
             if condition.reason == "Unschedulable":
-                return Trouble(f"the pod {self.metadata.name} fits on no node: {condition.message}", False)
+                return Problem(f"the pod {self.metadata.name} fits on no node: {condition.message}", False)
         return None

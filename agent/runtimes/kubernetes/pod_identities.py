@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from agent.functions.spec import FunctionSpec
-from agent.replicas.identities import Insider, Insiders
+from agent.replicas.identities import ReplicaIdentities, ReplicaIdentity
 from agent.runtimes.kubernetes.discovery import says_trusted
 from agent.runtimes.kubernetes.objects import Pod
 
@@ -19,9 +19,9 @@ class _Entry(NamedTuple):
     until: datetime | None
 
 
-class KnownPods:
-    def __init__(self, insiders: Insiders, is_stale: Callable[[], bool]) -> None:
-        self._insiders = insiders
+class PodIdentities:
+    def __init__(self, identities: ReplicaIdentities, is_stale: Callable[[], bool]) -> None:
+        self._identities = identities
         self._is_stale = is_stale
         self._entries: dict[_Entry, ExitStack] = {}
 
@@ -39,9 +39,9 @@ class KnownPods:
         for entry in self._entries.keys() - wanted:
             self._entries.pop(entry).close()
         for entry in wanted - self._entries.keys():
-            insider, ended = Insider(spec.fn.id, entry.trusted), partial(self._has_ended, entry)
+            identity, ended = ReplicaIdentity(spec.fn.id, entry.trusted), partial(self._has_ended, entry)
             stack = self._entries[entry] = ExitStack()
-            stack.enter_context(self._insiders.living_at(insider, entry.addresses, ended))
+            stack.enter_context(self._identities.living_at(identity, entry.addresses, ended))
 
     def _has_ended(self, entry: _Entry) -> bool:
         """A pod on a lost node is listed long after its grace, by when another may have its address."""

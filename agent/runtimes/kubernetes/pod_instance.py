@@ -1,4 +1,4 @@
-"""One pod, lent to its function's pool whenever it is ready."""
+"""One pod, which is in its function's pool whenever it is ready."""
 
 from contextlib import suppress
 
@@ -11,13 +11,13 @@ from agent.replicas.sidecar import SidecarReplica
 from agent.replicas.web import WebReplica
 from agent.runtimes.kubernetes.objects import Pod
 from agent.settings import Limits
-from agent.tasks import Alarm, beside
+from agent.tasks import Alarm, in_background
 
 _DEFAULT_PORT = 80
 _RETRY_DELAY = 0.25
 
 
-class LentPod:
+class PodInstance:
     """The `Instance` behind its replicas. It has ended only once the pod has, and not when it is unready."""
 
     ending = "lost its pod"
@@ -52,11 +52,11 @@ class LentPod:
     async def run(self) -> None:
         # The kubelet's word is enough, if it has asked the pod and we have not found it wrong.
         proven = any(container.readiness_probe for container in self._pod.spec.containers)
-        async with trio.open_nursery() as turns:
+        async with trio.open_nursery() as nursery:
             while self._wanted:
                 if self._pod.ready and self._replica is None:
                     self._replica, self._waiting = self._new_replica(), trio.CancelScope()
-                    turns.start_soon(self._lend, self._replica, self._waiting, proven)
+                    nursery.start_soon(self._serve, self._replica, self._waiting, proven)
                     proven = False
                 await self._alarm.wait()
 
@@ -78,13 +78,13 @@ class LentPod:
         spec = self._function.spec
         return (spec.options.port if spec.workload else None) or self._pod.port
 
-    async def _lend(self, replica: WebReplica, waiting: trio.CancelScope, proven: bool) -> None:
+    async def _serve(self, replica: WebReplica, waiting: trio.CancelScope, proven: bool) -> None:
         with waiting:
             if not proven:
                 await self._wait_listening(replica)
         if self._replica is not replica:
             return
-        async with beside(replica.keep_house):
+        async with in_background(replica.maintain):
             await self._function.pool.serve(replica)
         await trio.sleep(_RETRY_DELAY)
         if self._replica is replica:  # it was lost, though the cluster still takes it for ready
@@ -92,7 +92,7 @@ class LentPod:
             self._alarm.ring()
 
     async def _wait_listening(self, replica: WebReplica) -> None:
-        """In the end it is lent regardless: a database that others depend on may be closed to us."""
+        """In the end it joins the pool regardless: a database that others depend on may be closed to us."""
         seconds = self._limits.start_timeout
         with suppress(CallError):
             if self._pod.has_sidecar:

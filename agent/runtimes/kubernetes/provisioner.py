@@ -1,4 +1,4 @@
-"""A function's supply on a cluster. Every agent lends the ready pods, and the leader sets their number."""
+"""Scaling a workload. Every agent adds its ready pods to the pool, and the leader sets their number."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ import trio
 
 from agent.dispatch.call import Failed
 from agent.dispatch.function import Function
-from agent.dispatch.provisioner import Aim
+from agent.dispatch.provisioner import ScaleTarget
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
-from agent.replicas.identities import Insiders
+from agent.replicas.identities import ReplicaIdentities
 from agent.runtimes.kubernetes.api import Api, ApiError
 from agent.runtimes.kubernetes.function_pods import (
     DIGEST,
@@ -21,10 +21,10 @@ from agent.runtimes.kubernetes.function_pods import (
     deployment_name,
     owner_label,
 )
-from agent.runtimes.kubernetes.namespace_cache import View
-from agent.runtimes.kubernetes.objects import Deployment, Key, Trouble, Workload
-from agent.runtimes.kubernetes.pod_identities import KnownPods
-from agent.runtimes.kubernetes.pod_instance import LentPod
+from agent.runtimes.kubernetes.namespace_cache import NamespaceCache
+from agent.runtimes.kubernetes.objects import Deployment, Key, Problem, Workload
+from agent.runtimes.kubernetes.pod_identities import PodIdentities
+from agent.runtimes.kubernetes.pod_instance import PodInstance
 from agent.runtimes.kubernetes.sizing import Load, Sizing
 from agent.scaling.demand import PATIENCE, backoff
 from agent.settings import Settings
@@ -38,11 +38,11 @@ _USUAL_CONFLICTS = 4
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class ClusterContext:
     api: Api
-    view: View
+    cache: NamespaceCache
     settings: Settings
-    insiders: Insiders
+    identities: ReplicaIdentities
     leads: Callable[[], bool]
     cut_off: Callable[[], bool]  # from the database, so that no leader hears of our calls
 
@@ -51,41 +51,41 @@ def workload_key(spec: FunctionSpec) -> Key:
     return Key(spec.workload, spec.fn.name) if spec.workload else Key("Deployment", deployment_name(spec))
 
 
-class PodSupply:
-    def __init__(self, function: Function, around: Surroundings) -> None:
+class PodProvisioner:
+    def __init__(self, function: Function, cluster: ClusterContext) -> None:
         self._function = function
         self._pool = function.pool
-        self._around = around
+        self._cluster = cluster
         self._key = workload_key(function.spec)
-        self._lent: dict[str, LentPod] = {}
-        self._known = KnownPods(around.insiders, around.view.is_stale)
-        self._aim: Aim | None = None
+        self._pods: dict[str, PodInstance] = {}
+        self._identities_of_pods = PodIdentities(cluster.identities, cluster.cache.is_stale)
+        self._target: ScaleTarget | None = None
         self._sizing: Sizing | None = None  # while this agent leads
         self._manifest: Json | None = None  # if the Deployment is ours to make
-        self._unfit: Trouble | None = None  # why none can be made
-        self._refusal: Trouble | None = None  # of the last write
-        self._trouble: Trouble | None = None
+        self._invalid: Problem | None = None  # why none can be made
+        self._refusal: Problem | None = None  # of the last write
+        self._problem: Problem | None = None
         self._failures = 0
         self._asleep = self._closed = False
         self._pods_alarm, self._write_alarm = Alarm(), Alarm()
         self._pool.round_robin = function.shares_replicas = True
         self._pool.on_backlog = self._on_backlog
-        around.view.listeners[self._key] = self._ring
+        cluster.cache.listeners[self._key] = self._ring
         self.update(function.spec)
         self._keep_awake()
 
     @property
     def _workload(self) -> Workload | None:
-        return self._around.view.workloads.get(self._key)
+        return self._cluster.cache.workloads.get(self._key)
 
     @property
-    def _rival(self) -> Trouble | None:
+    def _other_owner(self) -> Problem | None:
         """Two installations that both wrote it would undo each other's changes without end."""
-        ours = owner_label(self._around.settings)
+        ours = owner_label(self._cluster.settings)
         if not self._workload or self._workload.metadata.labels.get(OWNER, ours) == ours:
             return None
         problem = f"the Deployment {self._key.name} was made by agents with another --service-url"
-        return Trouble(f"{problem}. If they are gone, delete it.", True)
+        return Problem(f"{problem}. If they are gone, delete it.", True)
 
     @property
     def starting(self) -> int:
@@ -93,28 +93,28 @@ class PodSupply:
 
     @property
     def failure(self) -> str | None:
-        return self._trouble.message if self._trouble else None
+        return self._problem.message if self._problem else None
 
-    def aim_at(self, aim: Aim) -> None:
-        if aim != self._aim:
-            self._aim = aim
+    def scale_to(self, target: ScaleTarget) -> None:
+        if target != self._target:
+            self._target = target
             self._ring()
 
     def update(self, spec: FunctionSpec) -> None:
         self._function.spec = spec
-        self._manifest = self._unfit = self._refusal = None
+        self._manifest = self._invalid = self._refusal = None
         try:
-            self._manifest = None if spec.workload else deployment_for(spec, self._around.settings)
+            self._manifest = None if spec.workload else deployment_for(spec, self._cluster.settings)
         except UserError as error:
-            self._unfit = Trouble(str(error), True)
+            self._invalid = Problem(str(error), True)
         self._ring()
 
     def close(self) -> None:
         self._closed = True
-        del self._around.view.listeners[self._key]
-        self._known.update(self._function.spec, ())
-        for lent in self._lent.values():
-            lent.withdraw()
+        del self._cluster.cache.listeners[self._key]
+        self._identities_of_pods.update(self._function.spec, ())
+        for instance in self._pods.values():
+            instance.withdraw()
         self._pool.close("the function was removed")
         self._ring()
 
@@ -131,7 +131,7 @@ class PodSupply:
 
     def _on_backlog(self) -> None:
         self._write_alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
-        if self._trouble:
+        if self._problem:
             self._pods_alarm.ring()
 
     def _keep_awake(self) -> None:
@@ -141,56 +141,61 @@ class PodSupply:
 
     def _follow_pods(self, nursery: trio.Nursery) -> None:
         spec = self._function.spec
-        pods = {uid: pod for uid, pod in self._around.view.pods_of(self._key).items() if not pod.finished}
-        self._known.update(spec, pods.values())
-        for uid in self._lent.keys() - pods.keys():
-            self._lent.pop(uid).kill()
+        pods = {uid: pod for uid, pod in self._cluster.cache.pods_of(self._key).items() if not pod.finished}
+        self._identities_of_pods.update(spec, pods.values())
+        for uid in self._pods.keys() - pods.keys():
+            self._pods.pop(uid).kill()
         for uid, pod in pods.items():
-            if uid not in self._lent:
-                self._lent[uid] = LentPod(pod, self._function, self._around.settings.limits)
-                nursery.start_soon(self._lent[uid].run)
-            self._lent[uid].update(pod)
+            if uid not in self._pods:
+                self._pods[uid] = PodInstance(pod, self._function, self._cluster.settings.limits)
+                nursery.start_soon(self._pods[uid].run)
+            self._pods[uid].update(pod)
         # A sidecar starts the run's clock itself, once another agent's call has made way.
         all_timed = all(pod.has_sidecar for pod in pods.values())
-        self._pool.overtime = spec.clocks().wait + _SIDECAR_SLACK if all_timed else 0
+        self._pool.extra_run_time = spec.clocks().wait + _SIDECAR_SLACK if all_timed else 0
 
         workload = self._workload
-        troubles = [self._unfit, self._rival, self._refusal, workload.trouble if workload else None]
-        found = list(filter(None, [*troubles, *(pod.trouble for pod in pods.values())]))
-        coming = any(not (pod.trouble or pod.metadata.deletion_timestamp) for pod in pods.values())
+        problems = [self._invalid, self._other_owner, self._refusal, workload.problem if workload else None]
+        found = list(filter(None, [*problems, *(pod.problem for pod in pods.values())]))
+        coming = any(not (pod.problem or pod.metadata.deletion_timestamp) for pod in pods.values())
         self._report(found[0] if found else None, coming)
 
-    def _report(self, trouble: Trouble | None, pods_coming: bool) -> None:
-        if trouble and trouble != self._trouble:
-            log.error("%s", trouble.message, extra=about(self._function.spec.label))
-        self._trouble = trouble
-        self._pool.hindrance = self.failure or (self._aim.hindrance if self._aim else "")
-        if trouble and trouble.hopeless and not pods_coming:
+    def _report(self, problem: Problem | None, pods_coming: bool) -> None:
+        if problem and problem != self._problem:
+            log.error("%s", problem.message, extra=about(self._function.spec.label))
+        self._problem = problem
+        self._pool.wait_reason = self.failure or (self._target.wait_reason if self._target else "")
+        if problem and problem.permanent and not pods_coming:
             # Queued calls would use up their tries on what may pass, as a registry's outage does.
-            self._pool.fail_waiting(Failed(trouble.message), spare_queued=True)
-            if self._pool.statistics().waiting:  # we are told only when a line forms
+            self._pool.fail_waiting(Failed(problem.message), spare_queued=True)
+            if self._pool.statistics().waiting:  # we are told only when calls begin to wait
                 self._pods_alarm.ring_by(trio.current_time() + _TICK)
 
     async def _write_while_leading(self) -> None:
         while not self._closed:
             self._write_alarm.ring_by(trio.current_time() + _TICK)
-            if self._around.cut_off():
+            if self._cluster.cut_off():
                 self._sizing = None
-                await self._wake_unled()
-            elif self._rival or not self._around.leads():
+                await self._wake_without_leader()
+            elif self._other_owner or not self._cluster.leads():
                 self._sizing = None
-                self._note(None)
-            elif self._aim is not None:
+                self._set_refusal(None)
+            elif self._target is not None:
                 await self._try_to_write()
             await self._write_alarm.wait()
 
-    async def _wake_unled(self) -> None:
+    async def _wake_without_leader(self) -> None:
         """Without the others' calls we cannot tell how many are needed, but none is surely too few."""
-        if (workload := self._workload) and not workload.spec.replicas and self._aim and self._aim.floor:
+        if (
+            (workload := self._workload)
+            and not workload.spec.replicas
+            and self._target
+            and self._target.floor
+        ):
             try:
-                await self._around.api.wake(workload.plural, self._key.name, self._aim.floor)
+                await self._cluster.api.wake(workload.plural, self._key.name, self._target.floor)
             except UserError as error:
-                self._note(Trouble(str(error), hopeless=False))
+                self._set_refusal(Problem(str(error), permanent=False))
             await trio.sleep(_TICK)
 
     async def _try_to_write(self) -> None:
@@ -201,25 +206,25 @@ class PodSupply:
             refusal = error if isinstance(error, ApiError) else ApiError(str(error))
             self._failures += 1
             if not refusal.is_outdated or self._failures > _USUAL_CONFLICTS:
-                self._note(Trouble(str(refusal), hopeless=refusal.is_final))
+                self._set_refusal(Problem(str(refusal), permanent=refusal.is_final))
             await trio.sleep(min(_BUSY_TICK + backoff(self._failures), 5))
             return
         self._failures = 0
-        self._note(None)
+        self._set_refusal(None)
         if wrote:  # the next decision must start from this one's result
             with trio.move_on_after(_ECHO_TIMEOUT):
                 while _generation(self._workload) == _generation(before):
                     await self._write_alarm.wait()
             self._write_alarm.ring()
 
-    def _note(self, refusal: Trouble | None) -> None:
+    def _set_refusal(self, refusal: Problem | None) -> None:
         if refusal != self._refusal:
             self._refusal = refusal
             self._pods_alarm.ring()
 
     async def _write(self, workload: Workload | None) -> bool:
         """Make the next change that is due, and say if there was one."""
-        api, manifest = self._around.api, self._manifest
+        api, manifest = self._cluster.api, self._manifest
         current = workload.spec.replicas if workload else 0
         count = self._count(current)
         if manifest and not (workload and _is_from(workload, manifest)):
@@ -249,25 +254,25 @@ class PodSupply:
             window = scale.behavior.scale_down.stabilization_window_seconds if scale.triggers else 0
             self._sizing, self._asleep = Sizing(now, current, hold=window), False
             self._keep_awake()
-        assert self._aim
-        pods = self._around.view.pods_of(self._key).values()
+        assert self._target
+        pods = self._cluster.cache.pods_of(self._key).values()
         drains = any(pod.has_sidecar for pod in pods) if pods else not spec.speaks_http
         load = Load(
             here=pool.statistics(),
-            elsewhere=pool.elsewhere,
+            peer_load=pool.peer_load,
             running=pool.running,
             capacity=1 if drains else spec.options.concurrency,
             shares=pool.shares,
             shares_per_pod=spec.slimfaas.number_parallel_request_per_pod,
             drains=drains,
         )
-        if load.here.waiting or pool.elsewhere.waiting or current > self._aim.floor:
+        if load.here.waiting or pool.peer_load.waiting or current > self._target.floor:
             self._write_alarm.ring_by(now + _BUSY_TICK)
         if self._asleep and current:  # an agent that has lost the database woke it, and cannot tell us why
             pool.touch()
             self._asleep = False
             return current
-        count = self._sizing.count(now, current, self._aim, load, spec.bounds.surplus_timeout)
+        count = self._sizing.count(now, current, self._target, load, spec.bounds.surplus_timeout)
         self._asleep = not (current or count)
         return count
 
@@ -281,7 +286,7 @@ def _is_from(workload: Workload, manifest: Json) -> bool:
 
 
 def _over(workload: Workload, ours: Json) -> Json:
-    """What others have noted on it stays."""
+    """Others' labels and annotations stay."""
     theirs = workload.metadata
     return {
         "name": theirs.name,

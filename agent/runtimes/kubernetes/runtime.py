@@ -1,4 +1,4 @@
-"""The cluster as the rest of the agent sees it: more functions to offer, and a supply for each."""
+"""The Kubernetes runtime: it offers workloads as functions, and runs deployed functions as pods."""
 
 from collections.abc import Collection, Iterable
 from typing import NoReturn, Protocol
@@ -7,7 +7,7 @@ import trio
 
 from agent.catalog.registry import Offer
 from agent.dispatch.function import Function
-from agent.dispatch.provisioner import Supply
+from agent.dispatch.provisioner import Provisioner
 from agent.errors import UserError
 from agent.functions.model import DEFAULT_APP, fn_id
 from agent.functions.spec import FunctionSpec
@@ -16,9 +16,9 @@ from agent.runtimes.kubernetes.api import Api, ApiError
 from agent.runtimes.kubernetes.credentials import find_credentials
 from agent.runtimes.kubernetes.discovery import annotations_of, describe
 from agent.runtimes.kubernetes.function_pods import OWNER, owner_label
-from agent.runtimes.kubernetes.namespace_cache import View
+from agent.runtimes.kubernetes.namespace_cache import NamespaceCache
 from agent.runtimes.kubernetes.objects import Deployment, Key, Workload
-from agent.runtimes.kubernetes.provisioner import PodSupply, Surroundings, workload_key
+from agent.runtimes.kubernetes.provisioner import ClusterContext, PodProvisioner, workload_key
 from agent.runtimes.local import LocalReplicas
 from agent.runtimes.runtime import Runtime
 from agent.tasks import Alarm
@@ -35,24 +35,26 @@ class Leadership(Protocol):
 class KubernetesRuntime(Runtime):
     shares_replicas = True
 
-    def __init__(self, replicas: LocalReplicas, around: Surroundings) -> None:
+    def __init__(self, replicas: LocalReplicas, cluster: ClusterContext) -> None:
         super().__init__(replicas)
-        self.namespace = around.api.namespace
-        self._around = around
+        self.namespace = cluster.api.namespace
+        self._cluster = cluster
         self._offer: Offer = lambda specs, withdrawn: None
         self._catalog: dict[str, FunctionSpec] | None = None  # this and the rest are by function id
         self._found: dict[str, dict[Key, tuple[object, FunctionSpec]]] = {}  # each with what it was made from
         self._places: dict[str, Key | None] = {}  # None is this machine
         self._unpublished: dict[str, None] = {}
         self._alarm = Alarm()
-        around.view.on_workload = self._on_workload
+        cluster.cache.on_workload = self._on_workload
 
     def can_scale(self) -> bool:
-        return self._around.api.is_within_reach()
+        return self._cluster.api.is_within_reach()
 
-    def provisioner(self, function: Function) -> Supply:
+    def provisioner(self, function: Function) -> Provisioner:
         """Source has no image for a pod to run, so it runs beside the agent."""
-        return super().provisioner(function) if function.spec.source else PodSupply(function, self._around)
+        return (
+            super().provisioner(function) if function.spec.source else PodProvisioner(function, self._cluster)
+        )
 
     async def image_version(self, image: str) -> str:
         """Nodes pull images, and we have no way to ask a registry."""
@@ -78,28 +80,28 @@ class KubernetesRuntime(Runtime):
 
     async def sweep(self) -> NoReturn:
         """Delete the Deployments of functions that have left the catalog, under whichever leader."""
-        complaint = ""
+        last_warning = ""
         while True:
             await trio.sleep(_SWEEP_INTERVAL)
             try:
                 for orphan in self._orphans():
                     # The function may have been deployed again while we deleted another.
-                    if self._around.leads() and orphan.key not in self._places.values():
-                        await self._around.api.delete(
+                    if self._cluster.leads() and orphan.key not in self._places.values():
+                        await self._cluster.api.delete(
                             orphan.plural, orphan.metadata.name, orphan.metadata.uid
                         )
             except UserError as error:
-                if str(error) != complaint and not (isinstance(error, ApiError) and error.is_outdated):
+                if str(error) != last_warning and not (isinstance(error, ApiError) and error.is_outdated):
                     log.warning("a removed function's Deployment is not deleted yet: %s", error)
-                complaint = str(error)
+                last_warning = str(error)
 
     def _orphans(self) -> list[Workload]:
-        if self._catalog is None or not self._around.leads():
+        if self._catalog is None or not self._cluster.leads():
             return []
-        owner, wanted = owner_label(self._around.settings), set(self._places.values())
+        owner, wanted = owner_label(self._cluster.settings), set(self._places.values())
         return [
             workload
-            for key, workload in self._around.view.workloads.items()
+            for key, workload in self._cluster.cache.workloads.items()
             if key not in wanted
             and isinstance(workload, Deployment)
             and workload.metadata.labels.get(OWNER) == owner
@@ -107,7 +109,7 @@ class KubernetesRuntime(Runtime):
         ]
 
     def _on_workload(self, key: Key) -> None:
-        workload, function_id = self._around.view.workloads.get(key), fn_id(DEFAULT_APP, key.name)
+        workload, function_id = self._cluster.cache.workloads.get(key), fn_id(DEFAULT_APP, key.name)
         found = self._found.get(function_id, {})
         if workload is None or OWNER in workload.metadata.labels or not (given := annotations_of(workload)):
             if not found.pop(key, None):
@@ -136,7 +138,7 @@ class KubernetesRuntime(Runtime):
                     log.warning("the %s %s is not offered, since another function has its name", *key)
                 spec = spec or found
             place = workload_key(spec) if spec and not spec.source else None
-            if self._places.pop(function_id, place) != place or not spec:  # a new place needs another supply
+            if self._places.pop(function_id, place) != place or not spec:  # it needs a new provisioner
                 withdrawn.append(function_id)
             if spec:
                 self._places[function_id] = place
@@ -151,11 +153,11 @@ async def open_kubernetes(
     settings, leads = replicas.settings, leadership.leads
     credentials = await trio.to_thread.run_sync(find_credentials)
     api = Api(credentials, settings.namespace or credentials.namespace, leads)
-    view = View(api)
+    cache = NamespaceCache(api)
     runtime = KubernetesRuntime(
-        replicas, Surroundings(api, view, settings, replicas.insiders, leads, leadership.cut_off)
+        replicas, ClusterContext(api, cache, settings, replicas.identities, leads, leadership.cut_off)
     )
-    await view.start(nursery)
+    await cache.start(nursery)
     nursery.start_soon(runtime.publish_changes)
     nursery.start_soon(runtime.sweep)
     return runtime

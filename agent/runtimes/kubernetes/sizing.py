@@ -1,4 +1,4 @@
-"""How many pods a workload should have, given the scaler's aim and every agent's load.
+"""How many pods a workload should have, given the scaler's target and every agent's load.
 
 Growth is that of `scaling.demand`. Shrinking differs: Kubernetes picks the pod that leaves, and
 calls take turns over all of them, so none stays idle for us to notice. The count follows the most
@@ -9,18 +9,18 @@ import math
 from collections import deque
 from dataclasses import dataclass, replace
 
-from agent.dispatch.pool import Elsewhere, PoolStatistics
-from agent.dispatch.provisioner import Aim
+from agent.dispatch.pool import PeerLoad, PoolStatistics
+from agent.dispatch.provisioner import ScaleTarget
 from agent.scaling.demand import PATIENCE, Growth
 
 LULL_PATIENCE = 30  # how long a step down waits for a moment with no call that it could cut short
-_NEWS_DELAY = 1.5  # until the other agents' figures show what a new pod has changed
+_PEER_DELAY = 1.5  # until the other agents' figures show what a new pod has changed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Load:
     here: PoolStatistics
-    elsewhere: Elsewhere
+    peer_load: PeerLoad
     running: int  # here
     capacity: int  # of one pod
     shares: int = 0  # here
@@ -30,12 +30,12 @@ class Load:
     @property
     def held(self) -> int:
         """The pods that queued calls need."""
-        return math.ceil((self.shares + self.elsewhere.shares) / self.shares_per_pod)
+        return math.ceil((self.shares + self.peer_load.shares) / self.shares_per_pod)
 
     @property
     def fragile(self) -> bool:
         """Whether some work would not survive the end of its pod. None waits for a deferred call."""
-        both = (self.running, self.shares), (self.elsewhere.running, self.elsewhere.shares)
+        both = (self.running, self.shares), (self.peer_load.running, self.peer_load.shares)
         return any(shares > running if self.drains else running or shares for running, shares in both)
 
 
@@ -51,22 +51,22 @@ class Sizing:
         self._grew_at = -math.inf
         self._shrinking_since = math.inf
 
-    def count(self, now: float, current: int, aim: Aim, load: Load, surplus_timeout: float) -> int:
+    def count(self, now: float, current: int, target: ScaleTarget, load: Load, surplus_timeout: float) -> int:
         if load.here.ready > self._ready:
             self._grew_at = now
         self._ready = load.here.ready
 
-        calls = load.running + load.elsewhere.running
-        waiting = load.here.waiting + load.elsewhere.waiting
+        calls = load.running + load.peer_load.running
+        waiting = load.here.waiting + load.peer_load.waiting
         needed = current if waiting else min(current, max(math.ceil(calls / load.capacity), load.held))
         lately = self._most_needed(now, needed, surplus_timeout)
-        wanted = max(aim.floor, min(needed if aim.idle else lately, aim.ceiling))
+        wanted = max(target.floor, min(needed if target.idle else lately, target.ceiling))
         found, until = self._held
         if now < until:
             wanted = max(wanted, min(found, current))
         if wanted >= current:
             self._shrinking_since = math.inf
-            return wanted + self._more(now, wanted, aim, load)
+            return wanted + self._more(now, wanted, target, load)
         self._shrinking_since = min(self._shrinking_since, now)
         if load.fragile and now < self._shrinking_since + LULL_PATIENCE:
             return current
@@ -81,17 +81,17 @@ class Sizing:
             self._needs.popleft()
         return self._needs[0][1]
 
-    def _more(self, now: float, count: int, aim: Aim, load: Load) -> int:
+    def _more(self, now: float, count: int, target: ScaleTarget, load: Load) -> int:
         here, remote = load.here, 0
-        if now >= self._grew_at + _NEWS_DELAY:
+        if now >= self._grew_at + _PEER_DELAY:
             # Calls beyond the pods' capacity wait in sidecars, though each agent takes its own for running.
-            excess = load.running + load.elsewhere.running - here.ready * load.capacity
-            remote = load.elsewhere.waiting + (max(0, excess) if load.elsewhere.running else 0)
+            excess = load.running + load.peer_load.running - here.ready * load.capacity
+            remote = load.peer_load.waiting + (max(0, excess) if load.peer_load.running else 0)
         since = min(here.backlog_since, now - 2 * PATIENCE) if remote else here.backlog_since
         in_pods = replace(
             here, waiting=math.ceil((here.waiting + remote) / load.capacity), backlog_since=since
         )
-        more = self._growth.starts(now, in_pods, aim, max(0, count - here.ready), aim.ceiling - count)
+        more = self._growth.starts(now, in_pods, target, max(0, count - here.ready), target.ceiling - count)
         if more:
             self._most_needed(now, count + more, math.inf)
         return more

@@ -14,7 +14,7 @@ from agent.dispatch.call import Failed
 from agent.runtimes.launch import STOP_GRACE
 from agent.runtimes.output import Output
 from agent.runtimes.process import reaper
-from agent.tasks import beside, plain_nursery
+from agent.tasks import in_background, plain_nursery
 
 LOOPBACK = "127.0.0.1"
 
@@ -54,7 +54,7 @@ class Child:
         with trio.CancelScope(shield=True):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._copy_output, output)
-                async with beside(self._stop_when_wanted):
+                async with in_background(self._stop_when_wanted):
                     code = await self._process.wait()
                 self.kill()  # its children
                 # One that left the group may still hold the pipe.

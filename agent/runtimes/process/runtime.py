@@ -11,7 +11,7 @@ import trio
 
 from agent.builds import bundled_fdk
 from agent.builds.requirements import read_requirements
-from agent.builds.virtualenvs import KIT_FOLDER, Virtualenvs
+from agent.builds.virtualenvs import FDK_FOLDER, Virtualenvs
 from agent.dispatch.call import Failed
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
@@ -43,7 +43,7 @@ class ProcessRuntime:
         requirements = await trio.to_thread.run_sync(read_requirements, folder, self._limits.max_config_file)
         if requirements:
             venv = await self._virtualenvs.get(requirements, spec.label)
-            python, import_path = venv / "bin" / "python", str(venv / KIT_FOLDER)
+            python, import_path = venv / "bin" / "python", str(venv / FDK_FOLDER)
         # The agent's environment may hold secrets. A program needs only these to find its tools.
         base = {
             "PATH": os.pathsep.join([str(python.parent), os.environ.get("PATH", os.defpath)]),

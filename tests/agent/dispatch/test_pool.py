@@ -23,7 +23,7 @@ async def acquire(pool, patience=math.inf):
     return await pool.acquire(patience, lambda: False)
 
 
-async def lend(nursery, pool, name="a", capacity=1):
+async def add_replica(nursery, pool, name="a", capacity=1):
     replica = FakeReplica(name, capacity)
     nursery.start_soon(pool.serve, replica)
     await wait_all_tasks_blocked()
@@ -50,7 +50,7 @@ class Waiting:
 
 
 async def test_calls_are_served_in_order_of_arrival(autojump_clock, pool, nursery):
-    await lend(nursery, pool)
+    await add_replica(nursery, pool)
     began = []
 
     async def run(name):
@@ -67,7 +67,7 @@ async def test_calls_are_served_in_order_of_arrival(autojump_clock, pool, nurser
 
 
 async def test_a_newcomer_cannot_take_a_replica_that_was_just_freed(autojump_clock, pool, nursery):
-    await lend(nursery, pool)
+    await add_replica(nursery, pool)
     lease = await acquire(pool)
     first = await Waiting.join(nursery, pool)
     pool.release(lease)
@@ -78,10 +78,10 @@ async def test_a_newcomer_cannot_take_a_replica_that_was_just_freed(autojump_clo
 
 
 async def test_a_call_waits_for_any_replica_and_not_behind_one(autojump_clock, pool, nursery):
-    await lend(nursery, pool, "busy")
+    await add_replica(nursery, pool, "busy")
     await acquire(pool)
     call = await Waiting.join(nursery, pool)
-    await lend(nursery, pool, "new")
+    await add_replica(nursery, pool, "new")
     assert call.outcome.member.replica.name == "new"
 
 
@@ -98,7 +98,7 @@ async def test_the_last_used_replica_is_used_again_so_that_spare_ones_stay_idle(
     autojump_clock, pool, nursery
 ):
     for name in "abc":
-        await lend(nursery, pool, name)
+        await add_replica(nursery, pool, name)
     for _ in range(5):
         lease = await acquire(pool)
         await trio.sleep(1)
@@ -107,8 +107,8 @@ async def test_the_last_used_replica_is_used_again_so_that_spare_ones_stay_idle(
 
 
 async def test_replicas_of_larger_capacity_take_turns_until_full(autojump_clock, pool, nursery):
-    await lend(nursery, pool, "a", capacity=2)
-    await lend(nursery, pool, "b", capacity=3)
+    await add_replica(nursery, pool, "a", capacity=2)
+    await add_replica(nursery, pool, "b", capacity=3)
     leases = [await acquire(pool) for _ in range(5)]
     assert [lease.member.replica.name for lease in leases] == list("babab")
     sixth = await Waiting.join(nursery, pool)
@@ -123,12 +123,12 @@ async def test_cancelled_while_waiting(autojump_clock, pool, nursery):
     first.scope.cancel()
     await wait_all_tasks_blocked()
     assert pool.statistics().waiting == 1
-    await lend(nursery, pool)
+    await add_replica(nursery, pool)
     assert (first.outcome, second.outcome.member.active) == (None, 1)
 
 
 async def test_cancelled_in_the_instant_of_being_matched(autojump_clock, pool, nursery):
-    await lend(nursery, pool)
+    await add_replica(nursery, pool)
     lease = await acquire(pool)
     first, second = [await Waiting.join(nursery, pool) for _ in range(2)]
     first.scope.cancel()
@@ -139,10 +139,10 @@ async def test_cancelled_in_the_instant_of_being_matched(autojump_clock, pool, n
 
 
 async def test_cancelled_lender_takes_its_replica_away(autojump_clock, pool):
-    async with trio.open_nursery() as lender:
-        await lend(lender, pool, capacity=2)
+    async with trio.open_nursery() as owner:
+        await add_replica(owner, pool, capacity=2)
         lease = await acquire(pool)
-        lender.cancel_scope.cancel()
+        owner.cancel_scope.cancel()
     pool.release(lease)
     with pytest.raises(Unavailable):
         await acquire(pool, patience=1)
@@ -156,11 +156,11 @@ async def test_a_call_whose_caller_left_is_dropped(autojump_clock, pool):
 
 
 async def test_a_replica_is_not_spent_on_a_caller_that_left_unnoticed(autojump_clock, pool, nursery):
-    async def lend_soon():
+    async def add_soon():
         await trio.sleep(0.1)
         await pool.serve(FakeReplica())
 
-    nursery.start_soon(lend_soon)
+    nursery.start_soon(add_soon)
     with pytest.raises(ClientGone):
         await pool.acquire(60, FakeCaller(leaves_at=0.05).gone)
     assert repr(pool) == "<Pool: 1 ready, 0 busy, 0 waiting>"
@@ -168,8 +168,8 @@ async def test_a_replica_is_not_spent_on_a_caller_that_left_unnoticed(autojump_c
 
 @pytest.mark.parametrize("way", ["retired", "lost"])
 async def test_a_leaving_replica_finishes_its_calls_and_gets_no_more(autojump_clock, pool, nursery, way):
-    async with trio.open_nursery() as lender:
-        replica = await lend(lender, pool, capacity=3)
+    async with trio.open_nursery() as owner:
+        replica = await add_replica(owner, pool, capacity=3)
         leases = [await acquire(pool), await acquire(pool)]
         if way == "retired":
             pool.retire(leases[0].member)
@@ -179,7 +179,7 @@ async def test_a_leaving_replica_finishes_its_calls_and_gets_no_more(autojump_cl
         late = await Waiting.join(nursery, pool)
         for lease in leases:
             await trio.sleep(1)
-            assert len(lender.child_tasks) == 1
+            assert len(owner.child_tasks) == 1
             pool.release(lease)
     assert (late.outcome, trio.current_time()) == (None, 2)
 
@@ -196,7 +196,7 @@ async def test_each_failed_call_gets_an_error_of_its_own(autojump_clock, pool, n
 async def test_statistics_and_one_notice_for_each_backlog(autojump_clock, pool, nursery):
     notices = []
     pool.on_backlog = lambda: notices.append(trio.current_time())
-    await lend(nursery, pool)
+    await add_replica(nursery, pool)
     lease = await acquire(pool)
     for _ in range(2):
         await trio.sleep(1)
@@ -252,7 +252,7 @@ def test_any_history_keeps_order_and_capacity_and_leaks_nothing(replicas, calls)
 
     async def main():
         async with trio.open_nursery() as nursery:
-            await lend(nursery, pool, "steady")
+            await add_replica(nursery, pool, "steady")
             async with trio.open_nursery() as history:
                 for life in replicas:
                     history.start_soon(replica_life, *life)

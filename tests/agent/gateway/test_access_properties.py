@@ -17,7 +17,7 @@ from agent.http.messages import HttpError, Request
 from agent.http.router import shift
 from agent.replicas import sidecar_wire
 from agent.replicas.fn_contract import encode_call
-from agent.replicas.identities import Insiders
+from agent.replicas.identities import ReplicaIdentities
 from agent.replicas.web import WebReplica
 from agent.replicas.worker import _head_of
 from agent.settings import Limits
@@ -67,7 +67,7 @@ def gateway():
                 "other", ("read", "call:g", "event:news"), None, {"g": "g.default"}
             )
             nursery.cancel_scope.cancel()
-        access = Access(tokens, Insiders(), no_auth=False, on_loopback=True)
+        access = Access(tokens, ReplicaIdentities(), no_auth=False, on_loopback=True)
         return Targets(machine.registry, access, RateLimits()), own, other
 
     return trio.run(build)
@@ -79,7 +79,11 @@ def admitted(target, headers):
 
     lookup, own, other = gateway()
     pairs = [(name.encode(), value.format(own=own, other=other).encode()) for name, value in headers]
-    exchange = Direct(None, Request(b"POST", target.encode(), [(b"Host", b"h"), *pairs]), Limits())
+
+    async def receive():
+        return Direct(None, Request(b"POST", target.encode(), [(b"Host", b"h"), *pairs]), Limits())
+
+    exchange = trio.run(receive)
     route, rest = shift(exchange.path)
     with suppress(HttpError):
         match route:

@@ -10,7 +10,7 @@ from tests.agent.specs import make_spec
 def wait_for(limits, specs, caller, now):
     """0 if the call is let through."""
     try:
-        limits.charge(specs, caller, now)
+        limits.consume(specs, caller, now)
     except HttpError as refusal:
         return int(dict(refusal.headers)[b"Retry-After"]) if refusal.status == 429 else None
     return 0
@@ -36,10 +36,10 @@ def test_an_event_that_one_subscriber_refuses_costs_nothing_at_the_others():
 
 def test_its_memory_is_bounded_and_keeps_those_who_keep_calling():
     limits, specs = RateLimits(), [make_spec(rate_limit="1/h")]
-    limits.charge(specs, "ada", 0)
+    limits.consume(specs, "ada", 0)
     for number in range(MOST_ENTRIES + 2000):
-        limits.charge(specs, str(number), 0)
+        limits.consume(specs, str(number), 0)
         assert number % 1000 or wait_for(limits, specs, "ada", 0) == 3600
     assert len(limits) == MOST_ENTRIES
-    limits.charge(specs, "later", 3600)
+    limits.consume(specs, "later", 3600)
     assert len(limits) == 1

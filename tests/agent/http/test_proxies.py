@@ -8,7 +8,7 @@ from agent.gateway.access import Access
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Request
 from agent.http.proxies import behind
-from agent.replicas.identities import Insider, Insiders
+from agent.replicas.identities import ReplicaIdentities, ReplicaIdentity
 from agent.settings import Limits
 from agent.storage.tokens import Tokens
 from fdk.wire import find
@@ -79,13 +79,13 @@ async def test_a_forwarded_host_cannot_add_a_path_to_the_url():
 
 
 async def test_a_replicas_address_opens_nothing_through_a_proxy_or_as_one():
-    insiders = Insiders()
-    access = Access(Tokens(None, "token", "worker-token"), insiders, no_auth=False, on_loopback=False)
+    identities = ReplicaIdentities()
+    access = Access(Tokens(None, "token", "worker-token"), identities, no_auth=False, on_loopback=False)
 
     async def is_trusted(*request):
         return access.identify(await arrive(*request)).may_call(None)
 
-    with insiders.living_at(Insider("f", trusted=True), ["10.0.0.1", "10.0.1.1"], lambda: False):
+    with identities.living_at(ReplicaIdentity("f", trusted=True), ["10.0.0.1", "10.0.1.1"], lambda: False):
         assert await is_trusted("10.0.1.1")
         assert not await is_trusted("10.0.0.2", "X-Forwarded-For: 10.0.1.1")
         assert not await is_trusted("10.0.0.1")

@@ -6,7 +6,7 @@ import trio
 from agent.dispatch.call import Interrupted
 from agent.http.messages import Response
 from agent.http.server import Server, listen
-from agent.peers.forwarding import Link
+from agent.peers.forwarding import PeerClient
 from agent.settings import Limits
 from tests.agent.fakes import FakeCaller, make_call
 
@@ -21,8 +21,8 @@ async def test_a_stranger_on_the_port_is_503_and_named(nursery, status, body):
     nursery.start_soon(
         Server(lambda exchange: exchange.respond(Response(status, [], body)), Limits()).run, [listener]
     )
-    link = Link(listener.socket.getsockname(), "secret", Limits.max_head)
-    nursery.start_soon(link.keep_house)
+    client = PeerClient(listener.socket.getsockname(), "secret", Limits.max_head)
+    nursery.start_soon(client.maintain)
     with pytest.raises(Interrupted, match="--advertise") as raised, trio.fail_after(45):
-        await link.send("/call/f/w", make_call(), FakeCaller().respond, 0)
+        await client.send("/call/f/w", make_call(), FakeCaller().respond, 0)
     assert raised.value.status == 503

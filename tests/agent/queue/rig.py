@@ -14,9 +14,9 @@ from agent.dispatch.pool import Pool
 from agent.errors import StorageUnavailable
 from agent.http.messages import Response, read_all
 from agent.queue.cron import CronTriggers
-from agent.queue.enqueue import Terms
+from agent.queue.enqueue import EnqueueOptions
 from agent.queue.service import Queue
-from agent.queue.store import Ledger
+from agent.queue.store import QueueStore
 from agent.settings import Limits
 from agent.storage import migrations
 from agent.tasks import plain_nursery
@@ -92,7 +92,7 @@ class Rig:
     def __init__(self, script=None, epoch=EPOCH, **limits):
         self.script, self.epoch, self.limits = script, epoch, Limits(**limits)
         self.database = InlineDatabase()
-        self.new_ledger = partial(Ledger, elapsed=trio.current_time)
+        self.new_store = partial(QueueStore, elapsed=trio.current_time)
         self.runs = []
 
     @asynccontextmanager
@@ -100,10 +100,10 @@ class Rig:
         """Leaving is a crash: nothing gets the chance to write."""
         self.functions = {}
         async with plain_nursery() as self.nursery:
-            self.ledger = self.new_ledger(self.database, lambda: self.epoch + trio.current_time())
-            self.queue = Queue(self.nursery, self.ledger, self.limits)
+            self.store = self.new_store(self.database, lambda: self.epoch + trio.current_time())
+            self.queue = Queue(self.nursery, self.store, self.limits)
             await self.queue.open()
-            self.cron = CronTriggers(self.queue, self.ledger, self.limits.cron_catch_up)
+            self.cron = CronTriggers(self.queue, self.store, self.limits.cron_catch_up)
             self.nursery.start_soon(self.cron.run)
             yield self
             self.nursery.cancel_scope.cancel()
@@ -114,28 +114,28 @@ class Rig:
         replaced = [self.functions[name]] if name in self.functions else []
         function = self.functions[name] = Function(spec, Pool(max_waiting=100))
         for number in range(replicas):
-            self.lend(name, f"{name}{number}", capacity)
-        self._tell([function], replaced)
+            self.add_replica(name, f"{name}{number}", capacity)
+        self._notify([function], replaced)
         return function
 
-    def lend(self, name, replica_name, capacity=1):
+    def add_replica(self, name, replica_name, capacity=1):
         replica = ScriptedReplica(self, name, replica_name, capacity)
         self.nursery.start_soon(self.functions[name].pool.serve, replica)
         return replica
 
     def withdraw(self, name):
         function = self.functions.pop(name)
-        self._tell([], [function])
+        self._notify([], [function])
         return function
 
-    def _tell(self, changed, removed):
+    def _notify(self, changed, removed):
         self.queue.follow(changed, removed)
         self.cron.follow(changed, removed)
 
-    async def accept(self, body=b"", name="f", headers=(), **terms):
+    async def accept(self, body=b"", name="f", headers=(), **options):
         call = make_call(body, headers=list(headers))
-        receipt = await self.queue.accept(self.functions[name].spec, call, Terms(**terms))
-        return receipt.id
+        enqueued = await self.queue.accept(self.functions[name].spec, call, EnqueueOptions(**options))
+        return enqueued.id
 
     async def report(self, call_id, status, name="f"):
         await self.queue.report(self.functions[name].spec, call_id, status, None)

@@ -3,8 +3,8 @@
 import pytest
 import trio
 
-from agent.dispatch.call import Attempt
-from agent.queue.store import Ledger
+from agent.dispatch.call import TryInfo
+from agent.queue.store import QueueStore
 from tests.agent.queue.rig import Rig, always
 
 
@@ -56,9 +56,9 @@ async def test_a_call_waits_for_a_replica_as_long_as_it_takes_without_using_a_tr
         call = await rig.accept()
         await trio.sleep(1000)
         assert await rig.state(call) == "queued"
-        rig.lend("f", "late")
+        rig.add_replica("f", "late")
         assert await rig.state(call) == "succeeded"
-    assert [run.call.attempt.number for run in rig.runs] == [1]
+    assert [run.call.try_info.number for run in rig.runs] == [1]
 
 
 @pytest.mark.parametrize(("overall", "per_pod", "expected"), [(3, 10, 3), (10, 2, 4), (100, 100, 16)])
@@ -80,7 +80,7 @@ async def test_retries_keep_their_delays_and_only_the_last_is_flagged(autojump_c
         await trio.sleep(100)
         record = await rig.queue.find(call)
     assert [run.at for run in rig.runs] == pytest.approx([0, 2, 6, 14], abs=0.01)
-    assert [run.call.attempt for run in rig.runs] == [Attempt(n, n == 4) for n in (1, 2, 3, 4)]
+    assert [run.call.try_info for run in rig.runs] == [TryInfo(n, n == 4) for n in (1, 2, 3, 4)]
     assert (record.state, record.problem) == ("dead", "the function answered 500")
 
 
@@ -159,7 +159,7 @@ async def test_a_restart_repeats_a_running_try_and_keeps_waits_and_deferrals(aut
         await trio.sleep(60)
         await rig.report(calls[1], 200)
         assert [await rig.state(call) for call in calls] == ["succeeded"] * 3
-    again = [(run.body, run.call.attempt.number, round(run.at)) for run in rig.runs[3:]]
+    again = [(run.body, run.call.try_info.number, round(run.at)) for run in rig.runs[3:]]
     assert again == [(b"running", 1, 10), (b"retrying", 2, 50)]
 
 
@@ -198,24 +198,24 @@ async def test_an_outcome_is_recorded_once_the_disk_has_room_again(autojump_cloc
         assert (await rig.state(call), len(rig.runs)) == ("succeeded", 1)
 
 
-async def test_a_revived_dead_letter_gets_all_its_tries_again(autojump_clock):
+async def test_a_requeued_dead_letter_gets_all_its_tries_again(autojump_clock):
     async with Rig(always(500)).running() as rig:
         function = rig.offer(**retries(1))
         call = await rig.accept(b"x" * 100_000)
         await trio.sleep(10)
-        assert await rig.queue.revive([function.spec.fn.id]) == 1
+        assert await rig.queue.requeue([function.spec.fn.id]) == 1
         await trio.sleep(10)
         assert await rig.state(call) == "dead"
-    assert [(run.call.attempt.number, len(run.body)) for run in rig.runs] == [(1, 100_000), (2, 100_000)] * 2
+    assert [(run.call.try_info.number, len(run.body)) for run in rig.runs] == [(1, 100_000), (2, 100_000)] * 2
 
 
-async def test_a_lease_is_renewed_whatever_else_wakes_the_courier(autojump_clock):
+async def test_a_lease_is_renewed_whatever_else_wakes_the_delivery_loop(autojump_clock):
     rig = Rig()
-    rig.new_ledger = type("Leasing", (Ledger,), {"lease": 10})
+    rig.new_store = type("Leasing", (QueueStore,), {"lease": 10})
     async with rig.running():
         rig.offer()
         call_id = await rig.accept()
         await trio.sleep(1)
         rig.withdraw("f")  # which leaves it no room, and so no other reason for a round
         await trio.sleep(25)
-        assert (await rig.queue.find(call_id)).due > rig.ledger.clock()
+        assert (await rig.queue.find(call_id)).due > rig.store.clock()

@@ -23,9 +23,9 @@ async def test_calls_wait_in_order_until_a_replica_starts(autojump_clock, error)
         assert 50 < len(starts) < 100  # it backs off, and keeps trying
 
         pool.on_backlog = lambda: None
-        rig.lend("f", "late")
+        rig.add_replica("f", "late")
         await trio.sleep(10)
-        assert [(run.call.id, run.call.attempt.number) for run in rig.runs] == [(call, 1) for call in calls]
+        assert [(run.call.id, run.call.try_info.number) for run in rig.runs] == [(call, 1) for call in calls]
         assert (await rig.queue.find(calls[0])).problem == ""
 
 
@@ -39,7 +39,7 @@ async def test_a_try_that_the_platform_cuts_short_is_free(autojump_clock, error)
         call_id = await rig.accept()
         await trio.sleep(70)
         assert [each.status for each in (await rig.queue.find(call_id)).history] == [200]
-        assert {run.call.attempt.number for run in rig.runs} == {1}
+        assert {run.call.try_info.number for run in rig.runs} == {1}
 
 
 async def test_a_crash_in_the_handler_still_costs_a_try(autojump_clock):
@@ -110,7 +110,7 @@ async def test_a_retry_that_was_planned_while_the_clock_was_ahead_still_comes(au
     async with rig.running():
         rig.offer()
         await trio.sleep(60)
-    assert [run.call.attempt.number for run in rig.runs] == [1, 2]
+    assert [run.call.try_info.number for run in rig.runs] == [1, 2]
 
 
 async def test_a_result_from_a_moment_when_the_clock_was_behind_does_not_expire(autojump_clock):

@@ -116,9 +116,9 @@ class QueueMachine(RuleBasedStateMachine):
 
     @rule()
     @in_trio
-    async def revive(self):
+    async def requeue(self):
         dead = list(self.states().values()).count("dead")
-        assert await self.rig.queue.revive([self.function_id]) == dead
+        assert await self.rig.queue.requeue([self.function_id]) == dead
 
     @rule()
     @in_trio
@@ -141,9 +141,9 @@ class QueueMachine(RuleBasedStateMachine):
 
     @invariant()
     def the_tallies_are_the_tables(self):
-        assert +self.rig.ledger.counts[self.function_id] == Counter(self.states().values())
+        assert +self.rig.store.counts[self.function_id] == Counter(self.states().values())
         [(size,)] = self.rig.database.execute("SELECT TOTAL(size) FROM calls")
-        assert self.rig.ledger.sizes.total() == size
+        assert self.rig.store.sizes.total() == size
 
     @invariant()
     @in_trio
@@ -154,8 +154,8 @@ class QueueMachine(RuleBasedStateMachine):
         assert all(count <= PER_POD for count in Counter(run.replica for run in running).values())
         if self.rig.queue.counts(self.function_id)[State.QUEUED]:
             assert len(running) == PARALLEL or all(member.shares == PER_POD for member in members)
-        assert all(run.call.attempt.number <= TRIES for run in self.rig.runs)
-        assert all(run.call.attempt.last == (run.call.attempt.number == TRIES) for run in self.rig.runs)
+        assert all(run.call.try_info.number <= TRIES for run in self.rig.runs)
+        assert all(run.call.try_info.last == (run.call.try_info.number == TRIES) for run in self.rig.runs)
 
     @in_trio
     async def finish_all(self):

@@ -155,7 +155,7 @@ async def test_failing_functions_leave_room_for_another(autojump_clock):
                     await trio.sleep(1)
         rig.offer("other", replicas=0)
         await rig.accept(bytes(20_000), "other")
-        assert 900_000 < rig.ledger.sizes.total() < 1_000_000
+        assert 900_000 < rig.store.sizes.total() < 1_000_000
 
 
 async def test_one_functions_results_do_not_push_out_anothers(autojump_clock):

@@ -1,4 +1,4 @@
-"""A function, its pool and its fleet together, on fake replicas and virtual time."""
+"""A function, its pool and its provisioner together, on fake replicas and virtual time."""
 
 import pytest
 import trio

@@ -1,4 +1,4 @@
-"""The scaler and the sampler at work on real pools and fleets, on virtual time."""
+"""The scaler and the sampler on real pools and provisioners, on virtual time."""
 
 from datetime import datetime
 
@@ -151,7 +151,7 @@ async def test_a_scrape_is_not_activity_and_keeps_no_spare_replica(autojump_cloc
     assert compile_query("sum(backlog)").evaluate(machine.store, trio.current_time()) == 6
     await trio.sleep(1000)
     assert sorted(f.runtime.stops.values()) == pytest.approx([31.1, 31.1, 121.1], abs=0.3)
-    assert f.function.meter.statuses == {200: 13}
+    assert f.function.counters.statuses == {200: 13}
 
 
 async def test_a_scrape_waits_for_the_call_and_a_bad_one_is_reported_once(autojump_clock, nursery, caplog):

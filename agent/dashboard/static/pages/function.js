@@ -66,7 +66,7 @@ export function functionPage(app, id) {
 }
 
 function scaling(it) {
-  const reasons = [...it.why, it.hindrance].filter(Boolean).map((line) => h("li", sentence(line)));
+  const reasons = [...it.why, it.wait_reason].filter(Boolean).map((line) => h("li", sentence(line)));
   const none = h(
     "p.muted",
     it.condition === "asleep" ? "It has no replica. The next call will start one." : "No replica is ready.",

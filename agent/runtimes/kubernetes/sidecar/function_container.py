@@ -16,7 +16,7 @@ _CHECK_INTERVAL = 0.25
 _Identity = tuple[int, int]
 
 
-class Neighbour:
+class FunctionContainer:
     """One life of that container, from the moment that its socket appears."""
 
     ending = "ended"
@@ -31,9 +31,9 @@ class Neighbour:
         """With no deadline: its image may still be on its way, and the startup probe keeps that clock."""
         while _identity(self._folder / fn_socket.SOCKET_NAME) is None:  # noqa: ASYNC110
             await trio.sleep(_LOOK_INTERVAL)
-        await self.note_files()
+        await self.record_files()
 
-    async def note_files(self) -> None:
+    async def record_files(self) -> None:
         self._files = await trio.to_thread.run_sync(_files_in, self._folder)
 
     async def clear_files(self) -> None:

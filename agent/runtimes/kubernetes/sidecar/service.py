@@ -1,4 +1,4 @@
-"""The sidecar at work: a pool of one replica, a port for calls, and a port for the kubelet."""
+"""The sidecar's servers: a port for calls to its one replica, and a port for the kubelet's probes."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,9 +21,9 @@ from agent.observability.log import announce, log
 from agent.replicas import sidecar_wire
 from agent.replicas.fn import FnReplica
 from agent.replicas.fn_socket import SOCKET_NAME
-from agent.runtimes.kubernetes.sidecar.function_container import Neighbour
+from agent.runtimes.kubernetes.sidecar.function_container import FunctionContainer
 from agent.settings import Limits
-from agent.tasks import beside, plain_nursery
+from agent.tasks import in_background, plain_nursery
 from fdk.wire import MAX_SOCKET_PATH
 
 # Agents hear of a pod's end at about the time that it does, so a last call may still be on its way.
@@ -51,7 +51,7 @@ class Sidecar:
         self._function = Function(spec, self._pool)
         self._folder = folder
         self._limits = limits
-        self._serving: Neighbour | None = None
+        self._serving: FunctionContainer | None = None
         self._problem = "the function has not started"
         self._calls = 0
         self._pool.on_backlog = self._refuse_if_down
@@ -62,15 +62,15 @@ class Sidecar:
 
     async def follow_function(self) -> NoReturn:
         while True:
-            neighbour = Neighbour(self._function.spec.label, self._folder)
-            await neighbour.wait_started()
+            container = FunctionContainer(self._function.spec.label, self._folder)
+            await container.wait_started()
             try:
-                await self._lend(neighbour)
+                await self._serve(container)
             except CallError as error:
                 self._problem = str(error)
             log.warning("%s", self._problem)
             self._refuse_if_down()
-            await neighbour.clear_files()
+            await container.clear_files()
             await trio.sleep(0.1)  # what could not be removed is tried again, and must not make us spin
 
     async def serve_call(self, exchange: Exchange) -> None:
@@ -109,14 +109,14 @@ class Sidecar:
                 self._pool.fail_waiting(Unavailable("the pod is stopping"))
             await trio.sleep(0.05)
 
-    async def _lend(self, neighbour: Neighbour) -> None:
-        replica = FnReplica(neighbour, self._folder, neighbour, self._limits)
-        async with beside(replica.keep_house):
+    async def _serve(self, container: FunctionContainer) -> None:
+        replica = FnReplica(container, self._folder, container, self._limits)
+        async with in_background(replica.maintain):
             await replica.wait_ready()
-            await neighbour.note_files()  # a successor may have taken an old socket's place meanwhile
-            self._serving, self._problem = neighbour, "the function is being restarted"
+            await container.record_files()  # a successor may have taken an old socket's place meanwhile
+            self._serving, self._problem = container, "the function is being restarted"
             log.info("the function is ready")
-            async with beside(neighbour.watch):
+            async with in_background(container.watch):
                 await self._pool.serve(replica)
 
     def _refuse_if_down(self) -> None:
@@ -138,7 +138,7 @@ async def run_sidecar(
     with process_setup.stop_signals() as signals:
         announce(f"the sidecar is listening on {local_url(host, calls)}")
         async with (
-            beside(sidecar.follow_function),
+            in_background(sidecar.follow_function),
             process_setup.draining_on(signals, sidecar.stopping.set, limits.drain_timeout),
             plain_nursery() as servers,
         ):

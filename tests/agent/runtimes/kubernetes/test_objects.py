@@ -8,11 +8,11 @@ from agent.functions.func_yaml import app_named
 from agent.functions.model import Fn, fn_id
 from agent.functions.spec import FunctionSpec
 from agent.functions.visibility import is_private
-from agent.replicas.identities import Insiders
+from agent.replicas.identities import ReplicaIdentities
 from agent.runtimes.kubernetes.discovery import annotations_of, describe
 from agent.runtimes.kubernetes.function_pods import DIGEST, PUSHED, deployment_for, deployment_name
 from agent.runtimes.kubernetes.objects import Deployment, Pod, StatefulSet
-from agent.runtimes.kubernetes.pod_identities import KnownPods
+from agent.runtimes.kubernetes.pod_identities import PodIdentities
 from agent.settings import Settings
 
 
@@ -114,22 +114,22 @@ def test_the_port_is_not_that_of_a_mesh():
     ],
 )
 def test_an_address_is_trusted_only_while_it_is_surely_the_pods(caller, stale, trusted):
-    insiders = Insiders()
-    known = KnownPods(insiders, lambda: stale)
+    identities = ReplicaIdentities()
+    known = PodIdentities(identities, lambda: stale)
     known.update(function(), [caller])
-    assert getattr(insiders.by_address("10.0.0.1"), "trusted", False) == trusted
+    assert getattr(identities.by_address("10.0.0.1"), "trusted", False) == trusted
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_of_two_pods_with_one_address_the_less_trusted_counts_until_it_goes(order):
-    insiders = Insiders()
-    known = KnownPods(insiders, lambda: False)
+    identities = ReplicaIdentities()
+    known = PodIdentities(identities, lambda: False)
     pods = [pod({"uid": "a"}), pod({"uid": "b", "annotations": {"SlimFaas/DefaultTrust": "Untrusted"}})]
     known.update(function(), pods[::order][:1])
     known.update(function(), pods)
-    assert not insiders.by_address("10.0.0.1").trusted
+    assert not identities.by_address("10.0.0.1").trusted
     known.update(function(), pods[:1])
-    assert insiders.by_address("10.0.0.1").trusted
+    assert identities.by_address("10.0.0.1").trusted
 
 
 def test_a_pod_with_a_volume_makes_way_for_its_successor():
@@ -141,7 +141,7 @@ def test_a_pod_with_a_volume_makes_way_for_its_successor():
 def test_a_stuck_rollout_is_named():
     stuck = {"type": "Progressing", "status": "False", "message": "it has timed out"}
     deployment = msgspec.convert({"metadata": {}, "status": {"conditions": [stuck]}}, Deployment)
-    assert "it has timed out" in deployment.trouble.message
+    assert "it has timed out" in deployment.problem.message
 
 
 def test_names_that_differ_only_in_case_get_different_deployments():

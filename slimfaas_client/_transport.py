@@ -21,7 +21,7 @@ MAX_UNSENT = 64 * 1024 * 1024
 LAST_WORDS = 0.1
 
 
-class Link(ABC):
+class Transport(ABC):
     def __init__(self) -> None:
         self.progress = 0  # grows whenever the server shows that it is alive
         self._buffer = bytearray()
@@ -94,7 +94,7 @@ class Link(ABC):
     async def _close(self) -> None: ...
 
 
-class AnyioLink(Link):
+class AnyioTransport(Transport):
     def __init__(self, stream: ByteStream) -> None:
         super().__init__()
         self._stream = stream
@@ -117,7 +117,7 @@ class AnyioLink(Link):
         await anyio.aclose_forcefully(self._stream)
 
 
-class AsyncioLink(Link):
+class AsyncioTransport(Transport):
     """asyncio's own streams. anyio's cost two more system calls for each read, and a task switch to write."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -152,17 +152,17 @@ def _broken(error: Exception) -> SlimFaasConnectionError:
     return SlimFaasConnectionError(str(error.__cause__ or "the connection broke"))
 
 
-async def open_link(endpoint: Endpoint) -> Link:
+async def open_transport(endpoint: Endpoint) -> Transport:
     host, port, context = endpoint.host, endpoint.port, endpoint.ssl_context
     if endpoint.secure and context is None:
         context = await anyio.to_thread.run_sync(ssl.create_default_context)  # it reads certificates
     if on_asyncio():
-        return AsyncioLink(*await asyncio.open_connection(host, port, ssl=context, limit=READ_SIZE))
+        return AsyncioTransport(*await asyncio.open_connection(host, port, ssl=context, limit=READ_SIZE))
     try:
         if context is None:
-            return AnyioLink(await anyio.connect_tcp(host, port))
+            return AnyioTransport(await anyio.connect_tcp(host, port))
         # WebSocket has its own closing handshake, so TLS's may be left out, as many servers do.
         tls = await anyio.connect_tcp(host, port, ssl_context=context, tls_standard_compatible=False)
-        return AnyioLink(tls)
+        return AnyioTransport(tls)
     except (anyio.BrokenResourceError, anyio.EndOfStream) as error:
         raise _broken(error) from error

@@ -1,22 +1,22 @@
-"""What one connection's messages mean: calls to start, bodies to feed, and calls to refuse."""
+"""Dispatching a connection's messages: starting calls, feeding their bodies, and refusing calls."""
 
 from slimfaas_client import wire
 from slimfaas_client._bodies import BodyTooLarge, ChunkedBodies
 from slimfaas_client._errors import SlimFaasConnectionError, logger
 from slimfaas_client._exchange import Exchange
 from slimfaas_client._handlers import Runner
-from slimfaas_client._link import Link
 from slimfaas_client._models import AsyncRequest, PublishEvent
 from slimfaas_client._options import Limits
+from slimfaas_client._transport import Transport
 from slimfaas_client._websocket import WebSocket
 from slimfaas_client.spool import Spool
 from slimfaas_client.wire import MessageType, WireError
 
 
-class Inbox:
-    def __init__(self, websocket: WebSocket, link: Link, runner: Runner, limits: Limits) -> None:
+class Dispatcher:
+    def __init__(self, websocket: WebSocket, transport: Transport, runner: Runner, limits: Limits) -> None:
         self.closing = False
-        self._websocket, self._link, self._runner, self._limits = websocket, link, runner, limits
+        self._websocket, self._transport, self._runner, self._limits = websocket, transport, runner, limits
         self._bodies = ChunkedBodies(limits.max_body_size, limits.max_handlers)
 
     def take_call(self, message: wire.Message) -> None:
@@ -84,7 +84,7 @@ class Inbox:
         if kind == MessageType.SYNC_REQUEST_START:
             self._new_exchange(id).finish(400)
         elif exchange := self._runner.exchanges.get(id):
-            exchange.abort(reason, tell_server=True)
+            exchange.abort(reason, notify_server=True)
 
     async def make_room(self, exchange: Exchange) -> None:
         try:
@@ -94,7 +94,7 @@ class Inbox:
                 return  # its handler returned meanwhile, and closed the file
             reason = f"its handler reads too slowly, and the unread body cannot be kept: {error}"
             logger.warning("Cancelled sync request %s: %s", exchange.id, reason)
-            exchange.abort(reason, tell_server=True)
+            exchange.abort(reason, notify_server=True)
 
     def _start_exchange(self, id: str, payload: bytes) -> None:
         if (running := self._runner.exchanges.get(id)) and not running.aborted:
@@ -115,7 +115,7 @@ class Inbox:
 
     def _new_exchange(self, id: str) -> Exchange:
         body = Spool(self._limits.max_spool_size, self._runner.disk_threads)
-        return Exchange(id, self._websocket, self._link, body, self._limits.cancel_grace)
+        return Exchange(id, self._websocket, self._transport, body, self._limits.cancel_grace)
 
     def _why_unavailable(self) -> str | None:
         if self.closing:
