@@ -117,7 +117,7 @@ async def serve(settings: Settings) -> None:
             **StatusStream(access, registry, all_calls, queue.counts).routes(),
         }
         caller_routes = with_cors(caller_routes, settings.cors_origins)
-        ws_routes = worker_routes(access, Workers(worker_registry, queue, limits, data.path), registry)
+        ws_routes = worker_routes(Workers(access, registry, worker_registry, queue, limits, data.path))
 
         # The routes that operators use.
         api = [
@@ -152,9 +152,8 @@ async def serve(settings: Settings) -> None:
         # This one outlasts the drain, since a running call may need another function to finish.
         nursery.start_soon(internal_listeners.serve, Router(replica_routes), limits)
         process_setup.collect_garbage_less()
-        url, worker_url = (
-            local_url(settings.host, each, tls.scheme) for each in (listeners, worker_listeners)
-        )
+        url = local_url(settings.host, listeners, tls.scheme)
+        worker_url = local_url(settings.host, worker_listeners, tls.scheme)
         stack.enter_context(data.advertising(url, tls.certificate))
         link = access.dashboard_link(settings.public_url or url)
         for line in banner(url, worker_url, link, registry, runtime.uses_containers):

@@ -15,6 +15,7 @@ from agent.errors import UserError
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.registration import announced_configuration
 from agent.functions.spec import FunctionSpec
+from agent.gateway.banner import NO_ISOLATION
 from agent.http.exchange import Exchange
 from agent.http.internal_listeners import open_internal_listeners
 from agent.http.messages import HttpError, Response, discard
@@ -72,9 +73,7 @@ async def run_bridge(gateway: Gateway, specs: Sequence[FunctionSpec], settings: 
 
         announce(f"slimfn is bridging {', '.join(spec.fn.name for spec in specs)}")
         if not all(map(replicas.uses_containers, specs)):
-            announce(
-                "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
-            )
+            announce(NO_ISOLATION)
         process_setup.collect_garbage_less()
         async with (
             process_setup.draining_on(signals, drain, settings.limits.drain_timeout),

@@ -144,11 +144,9 @@ class Registry:
         for event in new_events - old_events:
             self._subscribers.setdefault(event, {})[function] = None
 
-        old_sources, new_sources, routes = (
-            _sources(old),
-            _sources(new),
-            self._routes.setdefault(app, Routes()),
-        )
+        old_sources = _sources(old)
+        new_sources = _sources(new)
+        routes = self._routes.setdefault(app, Routes())
         for source in old_sources - new_sources:
             routes.remove(source, function)
         for source in new_sources - old_sources:

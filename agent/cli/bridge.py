@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from agent.cli.limits import limit_options
 from agent.cli.options import data_dir_option, header_safe, hosting_options, option, tls_ca_option
 from agent.errors import UserError
 from agent.settings import Limits, Settings
@@ -23,13 +24,7 @@ from agent.settings import Limits, Settings
     show_default="each function's max_replicas",
     help="Calls to take at a time. Bridges of one function must agree.",
 )
-@option(
-    "--drain-timeout",
-    type=click.FloatRange(min=0),
-    default=Limits.drain_timeout,
-    metavar="SECONDS",
-    help="How long running calls may take at shutdown.",
-)
+@limit_options("drain_timeout")
 @data_dir_option
 @hosting_options
 def bridge(

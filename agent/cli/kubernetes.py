@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from agent.cli.limits import limit_options
 from agent.cli.options import http_url, listening_options, option, together
 from agent.settings import Limits, Settings
 
@@ -69,23 +70,7 @@ def manifests(**values: Any) -> None:
 @option(
     "--max-body", type=click.IntRange(min=1), default=Limits.max_body, metavar="BYTES", help="Of a request."
 )
-@option(
-    "--max-head", type=click.IntRange(min=1), default=Limits.max_head, metavar="BYTES", help="Of a request."
-)
-@option(
-    "--start-timeout",
-    type=click.FloatRange(min=0),
-    default=Limits.start_timeout,
-    metavar="SECONDS",
-    help="How long the function may take to load.",
-)
-@option(
-    "--drain-timeout",
-    type=click.FloatRange(min=0),
-    default=Limits.drain_timeout,
-    metavar="SECONDS",
-    help="How long running calls may take at shutdown.",
-)
+@limit_options("max_head", "start_timeout", "drain_timeout")
 def sidecar(
     name: str, socket_dir: Path, host: str, port: int, probe_port: int, timeout: float, **limits: Any
 ) -> None:

@@ -1,6 +1,5 @@
 """`slimfn serve`."""
 
-import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import click
 
 from agent.cli.kubernetes import kubernetes_options
+from agent.cli.limits import LIMITS, limit_options
 from agent.cli.options import (
-    F,
     data_dir_option,
     exposure_options,
     header_safe,
@@ -19,38 +18,6 @@ from agent.cli.options import (
     serving_options,
 )
 from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
-
-_LIMITS = {
-    "max_body": ("BYTES", "Largest request body."),
-    "max_head": ("BYTES", "Largest request line and headers."),
-    "max_log_line": ("BYTES", "Longer lines of a function's output are cut."),
-    "max_log_history": ("BYTES", "Memory for the lines that `slimfn logs` shows."),
-    "max_config_file": ("BYTES", "Largest func.yaml, app.yaml or requirements.txt."),
-    "max_waiting": ("N", "Calls that may wait for each function."),
-    "max_connections": ("N", "Connections that may be open."),
-    "max_message": ("BYTES", "Largest WebSocket message from a worker."),
-    "max_spool": ("BYTES", "Disk for bodies that wait for a slow caller."),
-    "max_queue": ("BYTES", "Disk for unfinished calls and dead letters."),
-    "max_result": ("BYTES", "Largest result that is kept for an async call."),
-    "max_results": ("BYTES", "Disk for calls that succeeded, and their results."),
-    "result_ttl": ("SECONDS", "How long those are kept."),
-    "cron_catch_up": ("SECONDS", "How far back missed cron occurrences all run."),
-    "client_timeout": ("SECONDS", "How long a caller may stall or stay idle."),
-    "register_timeout": ("SECONDS", "How long a worker may take to register."),
-    "worker_timeout": ("SECONDS", "How long a worker may leave pings unanswered."),
-    "start_timeout": ("SECONDS", "How long a function may take to load."),
-    "prepare_timeout": ("SECONDS", "How long a pull, build or install may take."),
-    "drain_timeout": ("SECONDS", "How long running calls may take at shutdown."),
-}
-
-
-def limit_options(command: F) -> F:
-    for field in reversed(dataclasses.fields(Limits)):
-        unit, text = _LIMITS[field.name]
-        kind = click.FloatRange(min=0) if field.type is float else click.IntRange(min=1)
-        flag = "--" + field.name.replace("_", "-")
-        command = option(flag, type=kind, default=field.default, metavar=unit, help=text)(command)
-    return command
 
 
 def _origins(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> tuple[str, ...]:
@@ -117,7 +84,7 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @serving_options
 @kubernetes_options
-@limit_options
+@limit_options(*LIMITS)
 def serve(log_level: str, log_format: str, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.
 
@@ -135,6 +102,6 @@ def serve(log_level: str, log_format: str, **values: Any) -> None:
     from agent.cli.log_setup import reporting
     from agent.clock import RunningClock
 
-    limits = Limits(**{name: values.pop(name) for name in _LIMITS})
+    limits = Limits(**{name: values.pop(name) for name in LIMITS})
     with reporting("slimfn", log_level, log_format):
         trio.run(app.serve, Settings(limits=limits, **values), clock=RunningClock())

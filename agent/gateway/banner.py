@@ -7,6 +7,8 @@ from agent import __version__
 from agent.catalog.registry import Registry
 from agent.functions.spec import FunctionSpec
 
+NO_ISOLATION = "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
+
 
 def banner(
     url: str,
@@ -26,7 +28,7 @@ def banner(
     if worker_url:
         yield f"Workers connect to {worker_url.replace('http', 'ws', 1)}/ws"
     if not all(map(uses_containers, functions.values())):
-        yield "Functions run as processes of your user, with no isolation. --runtime docker isolates them."
+        yield NO_ISOLATION
     once = "  (signs in once; `slimfn dashboard` prints another)" if "?" in dashboard else ""
     yield f"Dashboard: {dashboard}{once}"
     if functions:

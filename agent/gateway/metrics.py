@@ -95,11 +95,9 @@ class MetricsRoute:
 
     def _figures(self, function: Function) -> object:
         """Whatever changes when one of its points does. The end of a call changes all of the counters."""
-        counters, pool, provisioner = (
-            function.counters,
-            function.pool,
-            self._registry.provisioner_of(function),
-        )
+        counters = function.counters
+        pool = function.pool
+        provisioner = self._registry.provisioner_of(function)
         scrapes = self._sampler.logs.get(function) if function.spec.slimfaas.scraping else None
         return (
             sum(counters.statuses.values()),
@@ -113,11 +111,9 @@ class MetricsRoute:
         )
 
     def _points(self, function: Function) -> Iterator[_Point]:
-        counters, load, provisioner = (
-            function.counters,
-            function.pool.statistics(),
-            self._registry.provisioner_of(function),
-        )
+        counters = function.counters
+        load = function.pool.statistics()
+        provisioner = self._registry.provisioner_of(function)
         for status, count in counters.statuses.items():
             yield _Point("slimfn_calls_total", count, {"status": str(status)})
         yield _Point(CALLS, counters.calls)

@@ -149,9 +149,8 @@ class Membership:
             for role in snapshot.roles - self._snapshot.roles:
                 log.info("this agent is now the %s", role)
             self._snapshot, self._last_heartbeat, self.published = snapshot, began, state
-            if (
-                abs((offset := snapshot.now - time.monotonic()) - self._offset) > 0.5
-            ):  # less is the answer's delay
+            offset = snapshot.now - time.monotonic()
+            if abs(offset - self._offset) > 0.5:  # less is the answer's delay
                 self._offset = offset
         if urgent or check:
             self.notifications.send(_TOPIC)

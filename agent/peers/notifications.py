@@ -5,7 +5,7 @@ a lock on the whole server.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, NoReturn
@@ -41,6 +41,15 @@ class Notifications:
         alarm = Alarm()
         self.on(topic, lambda _: alarm.ring())
         return alarm
+
+    async def poll(self, topic: str, interval: float, check: Callable[[], Awaitable[None]]) -> NoReturn:
+        """Run `check` at each notification, and at intervals for one that was lost."""
+        alarm = self.alarm(topic)
+        while True:
+            alarm.ring_by(trio.current_time() + interval)
+            await alarm.wait()
+            with suppress(StorageUnavailable):
+                await check()
 
     async def run(self) -> NoReturn:
         async with in_background(lambda: self._database.listen(self._receive)):

@@ -26,11 +26,9 @@ from agent.storage.coordination import NAMES, lock, read_value, read_values, wri
 from agent.storage.database import Transaction
 
 _VERSION = _TOPIC = "catalog"
-_DEPLOY = (
-    "deploy "  # and a function's id: the version of its last deploy, as its image's name may be the same
-)
+_DEPLOY = "deploy "  # and a function's id: the version of its last deploy, which may keep its image's name
 _TRIES = 20
-_CHECK_INTERVAL = 3  # for a notification that was missed
+_CHECK_INTERVAL = 3
 _ARCHIVE_PATIENCE = 600
 _MOST_STEPS_BACK = 200
 _SWEEP_INTERVAL = 60 * 60
@@ -57,17 +55,14 @@ class SharedCatalog(Catalog):
         self._swept_at = -math.inf
 
     async def follow(self) -> NoReturn:
-        alarm = self._membership.notifications.alarm(_TOPIC)
-        while True:
-            alarm.ring_by(trio.current_time() + _CHECK_INTERVAL)
-            await alarm.wait()
-            with suppress(StorageUnavailable):
-                async with self.writing:
-                    await self._catch_up()
+        await self._membership.notifications.poll(_TOPIC, _CHECK_INTERVAL, self._refresh)
+
+    async def _refresh(self) -> None:
+        async with self.writing:
+            await self._catch_up()
 
     async def change(self, plan: Callable[[Contents], Change]) -> Change:
-        async with self.writing:
-            await self._catch_up()  # its caller may have just used another agent
+        await self._refresh()  # its caller may have just used another agent
         for _ in range(_TRIES):
             with suppress(_Outdated):
                 return await super().change(plan)
@@ -108,10 +103,8 @@ class SharedCatalog(Catalog):
                 "DELETE FROM notes WHERE name = ANY(?)", [[_DEPLOY + r.id for r in change.remove]]
             )
             tables.save(transaction, change, self._damaged)
-            now, ids = (
-                coordination.now(transaction),
-                " ".join(record.id for record in change.put + change.remove),
-            )
+            now = coordination.now(transaction)
+            ids = " ".join(record.id for record in change.put + change.remove)
             transaction.execute(
                 "INSERT INTO catalog_changes VALUES (?, ?, ?, ?)", [version, self._version, now, ids]
             )
@@ -134,10 +127,8 @@ class SharedCatalog(Catalog):
 
     async def _read_change(self) -> Change:
         """From what we know to what is stored. The source that it needs is fetched."""
-        update, known = (
-            await self._database.transact(partial(_read_update, self._version), durable=False),
-            self._stored,
-        )
+        update = await self._database.transact(partial(_read_update, self._version), durable=False)
+        known = self._stored
         put = []
         for record in update.rows.records:
             redeployed = update.deploys.get(record.id) != self._deploys.get(record.id)

@@ -2,14 +2,13 @@
 
 import secrets
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 import trio
 
-from agent.errors import StorageUnavailable, UserError
+from agent.errors import UserError
 from agent.observability.log import log
 from agent.peers.membership import Membership
 from agent.settings import Settings
@@ -20,7 +19,7 @@ from agent.storage.tokens import Tokens, digest_of, load
 
 _VERSION = _TOPIC = "tokens"
 _RETIRED = "retired "  # and a digest
-_CHECK_INTERVAL = 1  # for a notification that was missed
+_CHECK_INTERVAL = 1
 _PATIENCE = 5
 
 
@@ -103,13 +102,11 @@ class SharedTokens(Tokens):
                     log.error("cannot write %s: %s", file.path, error.strerror)
 
     async def follow(self) -> NoReturn:
-        alarm = self._membership.notifications.alarm(_TOPIC)
-        while True:
-            alarm.ring_by(trio.current_time() + _CHECK_INTERVAL)
-            await alarm.wait()
-            with suppress(StorageUnavailable):
-                if await self._database.transact(_read_version, durable=False) != self.version:
-                    await self.reload()
+        await self._membership.notifications.poll(_TOPIC, _CHECK_INTERVAL, self._refresh)
+
+    async def _refresh(self) -> None:
+        if await self._database.transact(_read_version, durable=False) != self.version:
+            await self.reload()
 
     async def _change(self, work: Callable[[Transaction], None]) -> int:
         """Returns once the other agents have it too, so that it holds on whichever is asked next."""

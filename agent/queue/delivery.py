@@ -23,9 +23,7 @@ from agent.tasks import Alarm
 _RETRY_DELAY = 1
 _LONGEST_SLEEP = 15  # what is due is due by the wall clock, which can jump
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8  # after a fault of the platform's
-_QUICK_TRY = (
-    0.05  # one that lasts longer is recorded in its record, for a callback that comes elsewhere or later
-)
+_QUICK_TRY = 0.05  # a longer one is stored as delivered, for a callback that comes elsewhere or later
 
 
 class DeliveryLoop:

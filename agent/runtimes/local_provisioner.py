@@ -141,10 +141,8 @@ class LocalProvisioner:
             self._function, urgent=needed_now and not generation.running, evict=needed_now
         ):
             return True
-        needed, budget = (
-            generation.spec.fn.memory,
-            f"the budget of {self._budget.megabytes} MB (--max-memory)",
-        )
+        needed = generation.spec.fn.memory
+        budget = f"the budget of {self._budget.megabytes} MB (--max-memory)"
         if needed > self._budget.megabytes:
             self._pool.fail_waiting(Unavailable(f"the function's memory, {needed} MB, is more than {budget}"))
         elif (

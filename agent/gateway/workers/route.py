@@ -1,13 +1,9 @@
 """/ws, where workers connect over WebSocket. It has a port to itself."""
 
-from functools import partial
-
 import trio
 
-from agent.catalog.registry import Registry
 from agent.errors import UserError
-from agent.gateway.access import Access
-from agent.gateway.workers.session import Rights, Workers
+from agent.gateway.workers.session import Session, Workers
 from agent.http import websocket
 from agent.http.exchange import Exchange
 from agent.http.router import Route, segments
@@ -16,19 +12,13 @@ from agent.observability.log import log
 from agent.settings import DEFAULT_WS_PORT, Settings
 
 
-def worker_routes(access: Access, workers: Workers, registry: Registry) -> dict[str, Route]:
+def worker_routes(workers: Workers) -> dict[str, Route]:
     async def connect(exchange: Exchange, rest: bytes) -> None:
         segments(exchange, rest, 0)
-        identity = access.require_worker(exchange)
-        token_ends = partial(access.tokens.wait_until_invalid, identity.token) if identity.token else None
-
-        def may_wake(name: str) -> bool:
-            return (function := registry.by_name(name)) is None or identity.may_depend_on(function.spec)
-
-        rights = Rights(
-            identity.may_register, identity.may_subscribe, may_wake, token_ends or trio.sleep_forever
-        )
-        await workers.serve(websocket.accept(exchange, workers.limits), rights)
+        identity = workers.access.require_worker(exchange)
+        socket = websocket.accept(exchange, workers.limits)
+        async with trio.open_nursery() as tasks:
+            await Session(workers, socket, identity, tasks).run()
 
     return {"ws": connect}
 

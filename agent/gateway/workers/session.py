@@ -2,15 +2,17 @@
 
 import logging
 import math
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import trio
 
+from agent.catalog.registry import Registry
 from agent.catalog.worker_registry import WorkerRegistry
 from agent.dispatch.function import Function
 from agent.errors import StorageUnavailable, UserError
+from agent.gateway.access import Access
+from agent.gateway.identity import Identity
 from agent.http.websocket import Closed, Message, WebSocket
 from agent.observability.log import about, log
 from agent.queue.service import Queue
@@ -26,30 +28,20 @@ _REPORTS_AT_A_TIME = 64
 
 
 @dataclass(frozen=True)
-class Rights:
-    """What a worker's token allows."""
-
-    may_register: Callable[[str], bool]
-    may_subscribe: Callable[[str], bool]
-    may_wake: Callable[[str], bool]
-    wait_for_end: Callable[[], Awaitable[None]]
-
-
-@dataclass(frozen=True)
 class Workers:
+    """What all sessions share."""
+
+    access: Access
+    registry: Registry
     worker_registry: WorkerRegistry
     queue: Queue
     limits: Limits
     spool_folder: Path
 
-    async def serve(self, socket: WebSocket, rights: Rights) -> None:
-        async with trio.open_nursery() as tasks:
-            await _Session(self, socket, rights, tasks).run()
 
-
-class _Session:
-    def __init__(self, workers: Workers, socket: WebSocket, rights: Rights, tasks: trio.Nursery) -> None:
-        self._rights = rights
+class Session:
+    def __init__(self, workers: Workers, socket: WebSocket, identity: Identity, tasks: trio.Nursery) -> None:
+        self._identity = identity
         self._workers = workers
         self._socket = socket
         self._tasks = tasks
@@ -78,8 +70,9 @@ class _Session:
                 log.info("the worker %s left: %s", self._replica.name, why, extra=self._about)
 
     async def _end_with_token(self) -> None:
-        await self._rights.wait_for_end()
-        raise Closed("its token has been revoked or has expired", _POLICY)
+        if token := self._identity.token:
+            await self._workers.access.tokens.wait_until_invalid(token)
+            raise Closed("its token has been revoked or has expired", _POLICY)
 
     @property
     def _about(self) -> dict[str, str | None] | None:
@@ -139,16 +132,18 @@ class _Session:
 
     def _allowed(self, given: wire.Registration) -> wire.Registration:
         name = given.function_name
-        if not self._rights.may_register(name):
+        if not self._identity.may_register(name):
             raise UserError(f"This token may not register {name[:255]!r}. That needs the scope worker:NAME.")
-        subscribed = tuple(entry for entry in given.events if self._rights.may_subscribe(entry[0]))
-        if refused := [event[:100] for event, _ in given.events if not self._rights.may_subscribe(event)]:
+        subscribed = tuple(entry for entry in given.events if self._identity.may_subscribe(entry[0]))
+        if refused := [event[:100] for event, _ in given.events if not self._identity.may_subscribe(event)]:
             self._warn(f"a worker of {name!r} will not hear {refused[:10]}: its token lacks event:NAME")
-        if closed := [each for each in given.depends_on if not self._rights.may_wake(each)]:
+        if closed := [each for each in given.depends_on if not self._may_wake(each)]:
             self._warn(f"a worker of {name!r} will not wake {closed[:10]}: its token lacks call:FUNCTION")
-        return given._replace(
-            events=subscribed, depends_on=tuple(filter(self._rights.may_wake, given.depends_on))
-        )
+        return given._replace(events=subscribed, depends_on=tuple(filter(self._may_wake, given.depends_on)))
+
+    def _may_wake(self, name: str) -> bool:
+        function = self._workers.registry.by_name(name)
+        return function is None or self._identity.may_depend_on(function.spec)
 
     async def _report_late(self, call_id: str, status: int) -> None:
         """Its try is not on this connection: the worker has reconnected, or took too long, or deferred."""

@@ -86,9 +86,7 @@ def find_credentials(service_account: Path = SERVICE_ACCOUNT) -> Credentials:
         cause = error if isinstance(error, ConfigError | OSError) else "it is not a whole kubeconfig"
         advice = "Set KUBECONFIG, or run the agent in a pod that mounts its service account's token."
         raise UserError(f"no credentials for Kubernetes in {source}: {cause}. {advice}") from error
-    tls.verify_flags &= (
-        ~ssl.VERIFY_X509_STRICT
-    )  # Python 3.13 sets it, and older clusters' authorities fail it
+    tls.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Python 3.13 sets it, and older clusters' CAs fail it
     authorization = Authorization(partial(_authorization, config))
     return Credentials(config.cluster.server, config.namespace.strip(), tls, authorization)
 
