@@ -17,8 +17,8 @@ def pair(on_cluster, postgres):
     def start():
         options = "--db", postgres.new_database(), "--peer-port", 0, "--scrape-interval", 0.2
         leader = on_cluster(*options)
-        leader.wait_for_line("now the cluster's scaler")
-        (follower := on_cluster(*options)).wait_for_line("now the cluster's scraper")
+        leader.wait_for_line("now the scaler")
+        (follower := on_cluster(*options)).wait_for_line("now the scraper")
         return leader, follower
 
     return start
@@ -76,7 +76,7 @@ def test_a_call_that_waits_behind_another_agents_moves_to_a_new_pod(kubelet, pai
 
 def test_an_agent_that_cannot_reach_the_server_leaves_the_lead_to_others(relay, on_cluster, postgres):
     agent = on_cluster("--db", db := postgres.new_database(), "--peer-port", 0)
-    agent.wait_for_line("now the cluster's scaler")
+    agent.wait_for_line("now the scaler")
     with relay.cut():
         wait_until(lambda: not postgres.query(db, "SELECT 1 FROM roles"), "its roles to be free")
-    wait_until(lambda: len(agent.lines("now the cluster's scaler")) == 2, "it to lead again")
+    wait_until(lambda: len(agent.lines("now the scaler")) == 2, "it to lead again")

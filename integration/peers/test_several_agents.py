@@ -183,7 +183,7 @@ def test_a_stopping_agent_finishes_what_another_handed_it(agents, run, gate):
     wait_for_workers([b], None)
     gate.touch()
     assert (held.result().status_code, a.wait_for_exit()) == (200, 0)
-    b.wait_for_line("now the cluster's scaler")
+    b.wait_for_line("now the scaler")
 
 
 def test_the_port_for_agents_is_closed_to_others(agents, postgres, db):
@@ -198,7 +198,7 @@ def test_no_accepted_call_is_lost_when_the_leader_dies_and_the_database_restarts
     tmp_path, agents, postgres, record, gate
 ):
     three = agents(3, recorder(tmp_path, max_replicas=2, timeout=200))
-    [leader] = [agent for agent in three if agent.lines("now the cluster's scaler")]
+    [leader] = [agent for agent in three if agent.lines("now the scaler")]
     others = [agent for agent in three if agent is not leader]
     for number in range(4):  # two on each agent would be all that they may run
         three[number % 3].enqueue(f"f?until={gate}", content=f"long{number}")
@@ -227,7 +227,7 @@ def test_no_accepted_call_is_lost_when_the_leader_dies_and_the_database_restarts
         try:
             wait_for_more()
             leader.process.kill()
-            wait_until(lambda: any(agent.lines("now the cluster's scaler") for agent in others), "a leader")
+            wait_until(lambda: any(agent.lines("now the scaler") for agent in others), "a leader")
             postgres.stop()
             wait_until(lambda: refusals, "a refusal")
             assert [agent.http.get("/health").status_code for agent in others] == [200, 200]
