@@ -79,6 +79,8 @@ class Server:
 
     async def run(self, listeners: list[trio.SocketListener]) -> None:
         """Serve until `drain` has been called and the last exchange is over."""
+        if not listeners:
+            return
         async with trio.open_nursery() as connections:
             with self._accepting:
                 await trio.serve_listeners(self._accept, listeners, handler_nursery=connections)
