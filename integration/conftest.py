@@ -3,6 +3,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from integration.harness import Agent, Engine
+from integration.harness.clock import HeldClock
 from integration.harness.postgres import Postgres
 
 
@@ -26,6 +27,18 @@ def gate(tmp_path, serve, run):
     path = tmp_path / "gate"
     yield path
     path.touch()  # before `serve` stops its agents, which would wait for held calls
+
+
+@pytest.fixture
+def clock(tmp_path_factory):
+    """The clock of the agent that is served with `env=clock.env`."""
+    return HeldClock(tmp_path_factory.mktemp("clock"))
+
+
+@pytest.fixture(scope="module")
+def module_clock(tmp_path_factory):
+    """The same, for an agent that a module's tests share."""
+    return HeldClock(tmp_path_factory.mktemp("clock"))
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import pytest
 
 from integration.harness import WEB_SERVER, Agent, bearer, slimfaas, unique, wait_until, write_function
 from integration.harness.engine import own_engine
+from integration.harness.waiting import PATIENCE
 
 WSGI_APP = """
 import json, os
@@ -32,7 +33,7 @@ import fdk
 def fetch(request):
     try:
         url = request.text.replace("AGENT", os.environ["SLIMFN_URL"])
-        return urllib.request.urlopen(url, timeout=3).status
+        return urllib.request.urlopen(url, timeout=float(request.query["seconds"])).status
     except urllib.error.HTTPError as error:
         return error.code
     except OSError:
@@ -163,8 +164,8 @@ def test_an_untrusted_container_reaches_the_agent_and_no_other_container(beside_
     write_function(tmp_path / "guest", FETCHER, annotations=untrusted)
     write_function(tmp_path / "friend", FETCHER)
 
-    def fetch(who, url):
-        return agent.call(who, content=url).json()
+    def fetch(who, url, seconds=PATIENCE):
+        return agent.call(who, params={"seconds": seconds}, content=url).json()
 
     def direct(name):
         assert agent.call(name, headers=agent.signed_in).status_code == 200
@@ -174,8 +175,9 @@ def test_an_untrusted_container_reaches_the_agent_and_no_other_container(beside_
 
     networks = set()
     with Agent(tmp_path, *beside_engine.serve_options, env=beside_engine.env) as agent:
-        assert (fetch("friend", direct(vault)), fetch("guest", direct(vault))) == (200, 0)
-        assert fetch("guest", direct(lodger)) == 0
+        # A firewall drops packets in silence, so those fetches have to give up.
+        assert (fetch("friend", direct(vault)), fetch("guest", direct(vault), seconds=3)) == (200, 0)
+        assert fetch("guest", direct(lodger), seconds=3) == 0
         assert [fetch("guest", f"AGENT/function/{name}") for name in (vault, lodger)] == [404, 200]
     left = [each.name for each in beside_engine.client.networks.list() if each.id in networks]
     assert left == ["bridge"]

@@ -6,6 +6,7 @@ import httpx
 import pytest
 
 from integration.harness import Agent, RawConnection, slimfaas, wait_until, write_function
+from integration.harness.waiting import PATIENCE
 
 TRIGGER = {"name": "all", "type": "http"}
 FROM_OUTSIDE = {"X-Forwarded-For": "127.0.0.1", "Authorization": "Bearer slimfn-replica-guessed"}
@@ -113,7 +114,7 @@ def test_containers_do_too_while_the_public_port_is_on_loopback(tmp_path, serve,
     check_calls_between_functions(agent)
     door = agent.call("shop?act=environment").json()["SLIMFN_URL"]
     assert "127.0.0.1" not in door
-    with httpx.Client(base_url=door, trust_env=False) as outsider:
+    with httpx.Client(base_url=door, timeout=PATIENCE, trust_env=False) as outsider:
         assert outsider.get("/v2/apps", headers=agent.signed_in).status_code == 404
         assert outsider.post("/function/vault").status_code == 404
 

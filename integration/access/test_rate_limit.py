@@ -30,7 +30,9 @@ def test_each_token_and_each_address_has_its_own(serve, tmp_path):
 
 
 def test_a_refusal_wakes_nothing_and_tells_nothing_of_what_is_private(serve, tmp_path):
-    agent = serve(limited(tmp_path, "1/h", annotations=slimfaas(DefaultVisibility="Private")))
+    patient = {"DefaultAsync": {"TimeoutRetries": [600]}}  # a second try would count as a call
+    annotations = slimfaas(DefaultVisibility="Private", Configuration=patient)
+    agent = serve(limited(tmp_path, "1/h", annotations=annotations))
     call_id = agent.enqueue("f?act=crash", headers=agent.signed_in)
     agent.wait_for_call(call_id, "retrying")
     agent.api("DELETE", f"queue/calls/{call_id}")

@@ -154,14 +154,16 @@ def test_the_peers_address_is_known(serve, tls, tmp_path):
     assert (seen["url"], seen["headers"]["x-forwarded-for"]) == ("https://fn.test/function/f", ["127.0.0.1"])
 
 
-def test_a_handshake_that_stalls_or_fails_ends_only_its_connection(serve, tls):
-    agent = serve("--client-timeout", 1, tls=tls)
-    with socket.create_connection(("127.0.0.1", agent.port), timeout=PATIENCE) as silent:
+def test_a_handshake_that_stalls_or_fails_ends_only_its_connection(serve, tls, clock):
+    agent = serve("--client-timeout", 1, tls=tls, env=clock.env)
+    with clock.held(), socket.create_connection(("127.0.0.1", agent.port), timeout=PATIENCE) as silent:
         with pytest.raises(ssl.SSLCertVerificationError):
             RawConnection(agent.port, ssl.create_default_context())
         RawConnection(agent.port).abort()
+        clock.release()
         assert silent.recv(1) == b""
-    assert agent.http.get("/health").status_code == 200
+    with clock.held():
+        assert agent.http.get("/health").status_code == 200
     assert not agent.lines("error")
 
 

@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import time
 from concurrent.futures import as_completed
 from contextlib import ExitStack
 
@@ -124,14 +123,15 @@ def test_idle_replicas_leave_and_a_busy_one_stays(serve, tmp_path, gate):
     assert agent.call("probe").status_code == 200
 
 
-def test_spaced_calls_use_one_container_and_silence_none(serve, engine, tmp_path):
+def test_spaced_calls_use_one_container_and_silence_none(serve, engine, tmp_path, clock):
     name = unique("probe")
-    agent = serve(write_function(tmp_path / name, idle_timeout=2), *engine.serve_options)
+    agent = serve(write_function(tmp_path / name, idle_timeout=2), *engine.serve_options, env=clock.env)
     used = set()
-    for _ in range(10):
-        assert agent.call(name).status_code == 200
-        used.update(container.id for container in engine.containers(name))
-        time.sleep(0.2)  # together longer than idle_timeout, which each call must restart
+    with clock.held():
+        for _ in range(10):
+            assert agent.call(name).status_code == 200
+            used.update(container.id for container in engine.containers(name))
+            clock.advance(0.3)  # together longer than idle_timeout, which each call must restart
     assert len(used) == 1
     wait_until(lambda: not engine.containers(name), "the container to be removed")
 

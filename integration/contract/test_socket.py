@@ -4,6 +4,7 @@ import re
 import select
 import socket
 import tempfile
+from concurrent.futures import wait
 from pathlib import Path
 
 import pytest
@@ -43,18 +44,28 @@ def decoy():
 
 
 @pytest.fixture(scope="module")
-def agent(tmp_path_factory, decoy):
+def dawdlers_gate(tmp_path_factory):
+    return tmp_path_factory.mktemp("gate") / "open"
+
+
+@pytest.fixture(scope="module")
+def agent(tmp_path_factory, decoy, dawdlers_gate, module_clock):
     folder = tmp_path_factory.mktemp("sockets")
     for way in LEGAL + ILLEGAL:
-        write_raw_server(folder / way, way, config={"DECOY": decoy.path})
-    with Agent(folder) as agent:
+        write_raw_server(folder / way, way, config={"DECOY": decoy.path, "GATE": str(dawdlers_gate)})
+    with Agent(folder, env=module_clock.env) as agent:
         yield agent
 
 
 @pytest.fixture(scope="module")
-def first_call(agent):
+def first_call(agent, dawdlers_gate, module_clock):
     """Most refusals take the whole 5 s deadline, so all the calls wait together."""
-    calls = {way: agent.start_call(way) for way in LEGAL + ILLEGAL}
+    with module_clock.held():  # starting ten interpreters can itself take that long
+        calls = {way: agent.start_call(way) for way in LEGAL + ILLEGAL}
+        agent.wait_for_lines(len(calls), "starting as pid")
+        module_clock.advance(2)
+        dawdlers_gate.touch()
+        wait([calls[way] for way in LEGAL])
     return lambda way: calls[way].result()
 
 

@@ -6,7 +6,7 @@ from integration.harness import WEB_SERVER, Agent, wait_until, worker, write_fun
 
 
 @pytest.fixture(scope="module")
-def agent(request, tmp_path_factory):
+def agent(request, tmp_path_factory, module_clock):
     """Each function has one replica, so that one that is not given back cannot be missed."""
     folder = tmp_path_factory.mktemp("functions")
     write_function(folder / "bystander", max_replicas=1, timeout=100)
@@ -19,9 +19,10 @@ def agent(request, tmp_path_factory):
         concurrency=1,
         max_replicas=1,
     )
-    write_raw_server(folder / "raw", max_replicas=1, timeout=2)
+    write_raw_server(folder / "raw", max_replicas=1)
+    write_raw_server(folder / "hasty", max_replicas=1, timeout=2)
     with (
-        Agent(folder, *getattr(request, "param", ()), workers=True) as agent,
+        Agent(folder, *getattr(request, "param", ()), workers=True, env=module_clock.env) as agent,
         worker(agent.ws_url, "worker", number_parallel_request_per_pod=1) as agent.worker,
     ):
         agent.http.headers["Connection"] = (

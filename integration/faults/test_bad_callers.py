@@ -148,12 +148,13 @@ def test_an_offer_to_upgrade_is_passed_over(agent, name):
 
 
 @with_little_patience
-def test_stalling_in_the_head_the_body_or_the_response(agent):
-    with ExitStack() as stack:
+def test_stalling_in_the_head_the_body_or_the_response(agent, module_clock):
+    with ExitStack() as stack, module_clock.held():
         head, *others = (stack.enter_context(RawConnection(agent.port)) for _ in range(4))
         head.socket.sendall(b"POST /function/fdk HTTP/1.1\r\nHo")
         for connection, name in zip(others, ["fdk", "web", "worker"], strict=True):
             start_upload(connection, name)
+        module_clock.release()
         for connection in others:
             status, body = connection.read_response()
             assert (status, b"--client-timeout" in body) == (408, True)

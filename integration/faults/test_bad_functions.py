@@ -18,8 +18,8 @@ def outcome(agent, target, **options):
         return "cut short"
 
 
-def assert_next_call_is_its_own(agent):
-    response = agent.call("raw", content="next")
+def assert_next_call_is_its_own(agent, name="raw"):
+    response = agent.call(name, content="next")
     assert (response.json()["body"], response.json()["calls"][-1]) == ("next", response.headers["Fn-Call-Id"])
 
 
@@ -43,19 +43,21 @@ def test_an_answer_that_lies(agent, answer, expected):
 
 
 @pytest.mark.parametrize(
-    ("answer", "expected"),
+    ("name", "answer", "expected"),
     [
-        pytest.param(OK + "|Padding: " + "x" * 1000 + "\r\n", 502, id="head"),
-        pytest.param("|HTTP/1.1 102 Processing\r\n\r\n", 504, id="interim-answers"),
-        pytest.param(OK + "Content-Length: 9\r\n\r\nshort|", "cut short", id="less-than-its-length"),
-        pytest.param(CHUNKED + "|1\r\nx\r\n", "cut short", id="body"),
+        pytest.param("raw", OK + "|Padding: " + "x" * 1000 + "\r\n", 502, id="head"),
+        pytest.param("hasty", "|HTTP/1.1 102 Processing\r\n\r\n", 504, id="interim-answers"),
+        pytest.param("hasty", OK + "Content-Length: 9\r\n\r\nshort|", "cut short", id="less-than-its-length"),
+        pytest.param("hasty", CHUNKED + "|1\r\nx\r\n", "cut short", id="body"),
     ],
 )
-def test_an_answer_that_never_ends(agent, answer, expected):
-    pid = agent.call("raw").json()["pid"]
-    assert outcome(agent, "raw?act=repeat", content=answer) == expected
+def test_an_answer_that_never_ends(agent, module_clock, name, answer, expected):
+    with module_clock.held():
+        pid = agent.call(name).json()["pid"]
+    assert outcome(agent, f"{name}?act=repeat", content=answer) == expected
     wait_until(lambda: not is_running(pid), "the replica to be stopped")
-    assert_next_call_is_its_own(agent)
+    with module_clock.held():
+        assert_next_call_is_its_own(agent, name)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ DUPLEX = "import fdk\n\n@fdk.function\ndef f(request):\n    return request.strea
 
 
 @pytest.fixture(scope="module")
-def agent(tmp_path_factory):
+def agent(tmp_path_factory, module_clock):
     folder, one = tmp_path_factory.mktemp("functions"), {"max_replicas": 1}
     write_function(folder / "fdk", **one)
     write_function(folder / "hasty", timeout=1, **one)
@@ -28,7 +28,7 @@ def agent(tmp_path_factory):
         folder / "web", WEB_SERVER, protocol="http", command=[sys.executable, "func.py"], concurrency=1, **one
     )
     with (
-        Agent(folder, workers=True) as agent,
+        Agent(folder, workers=True, env=module_clock.env) as agent,
         worker(agent.ws_url, "worker", number_parallel_request_per_pod=1),
     ):
         wait_until(lambda: agent.call("worker").status_code == 200, "the worker")
@@ -72,20 +72,20 @@ def test_others_are_served_while_a_response_waits_to_be_read(agent, name):
         assert response.read() == bytes(16 << 20)
 
 
-def test_neither_is_held_against_the_timeout(agent):
+def test_neither_is_held_against_the_timeout(agent, module_clock):
     def slowly():
         for _ in range(10):
-            time.sleep(0.2)
+            module_clock.advance(0.2)
             yield PIECE
 
     sized = {"Content-Length": str(10 * len(PIECE))}
-    assert (
-        agent.call("hasty?act=digest", content=slowly(), headers=sized).text
-        == hashlib.sha256(PIECE * 10).hexdigest()
-    )
-    with agent.http.stream("POST", "/function/hasty?act=zeros&mb=8") as response:
-        time.sleep(1.5)
-        assert len(response.read()) == 8 << 20
+    with module_clock.held():
+        digest = agent.call("hasty?act=digest", content=slowly(), headers=sized).text
+        assert digest == hashlib.sha256(PIECE * 10).hexdigest()
+        with agent.http.stream("POST", "/function/hasty?act=zeros&mb=8") as response:
+            wait_until(lambda: not busy(agent, "hasty"), "the function to have done its part")
+            module_clock.advance(1.5)
+            assert len(response.read()) == 8 << 20
 
 
 @pytest.mark.parametrize(

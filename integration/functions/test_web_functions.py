@@ -55,11 +55,13 @@ def test_one_replica_takes_calls_side_by_side_up_to_its_concurrency(serve, gate,
     assert pid != fourth
 
 
-def test_a_timeout_ends_the_call_and_not_the_server(serve, gate, tmp_path):
-    agent = serve(write_web(tmp_path, timeout=1))
-    pid = agent.call("web").json()["pid"]
+def test_a_timeout_ends_the_call_and_not_the_server(serve, gate, tmp_path, clock):
+    agent = serve(write_web(tmp_path, timeout=1), env=clock.env)
+    with clock.held():
+        pid = agent.call("web").json()["pid"]
     assert agent.call(f"web?act=hold&until={gate}").status_code == 504
-    assert agent.call("web").json()["pid"] == pid
+    with clock.held():
+        assert agent.call("web").json()["pid"] == pid
 
 
 def test_no_call_is_sent_before_the_readiness_check_passes(serve, gate, tmp_path):

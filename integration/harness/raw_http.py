@@ -1,6 +1,7 @@
 """HTTP written by hand, for the requests that a well-mannered client will not send."""
 
 import http.client
+import select
 import socket
 import struct
 from dataclasses import dataclass
@@ -36,6 +37,12 @@ class RawConnection:
         """Leave with a reset, which unlike a close cannot be taken for a half-close."""
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self.__exit__()
+
+    def has_input(self):
+        """Whether bytes have arrived since the last read."""
+        poll = select.poll()
+        poll.register(self.socket, select.POLLIN)
+        return bool(poll.poll(0))
 
     def read_head(self):
         line = self._incoming.readline()

@@ -64,7 +64,7 @@ def test_an_fn_image_answers_on_every_route_until_it_is_deleted(namespace, on_cl
 @pytest.mark.parametrize(("query", "status"), [("act=hold&until=/nonexistent", 504), ("act=crash", 502)])
 def test_a_function_that_times_out_or_crashes_is_restarted_in_its_pod(kubelet, on_cluster, query, status):
     agent = on_cluster()
-    deploy(agent, timeout=1 if status == 504 else 30, annotations={"slimfn/max_replicas": 1})
+    deploy(agent, timeout=5 if status == 504 else 30, annotations={"slimfn/max_replicas": 1})
     before = agent.call("probe").json()["pid"]
     assert agent.call(f"probe?{query}").status_code == status
     assert agent.call("probe").json()["pid"] != before

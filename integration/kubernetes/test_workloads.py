@@ -5,6 +5,7 @@ import json
 import httpx
 
 from integration.harness import run_slimfn, wait_until
+from integration.harness.waiting import PATIENCE
 
 
 def names(agent):
@@ -16,7 +17,8 @@ def pod_of(kubelet, name):
 
 
 def status_from(address, agent, target):
-    with httpx.Client(transport=httpx.HTTPTransport(local_address=address), trust_env=False) as http:
+    transport = httpx.HTTPTransport(local_address=address)
+    with httpx.Client(transport=transport, timeout=PATIENCE, trust_env=False) as http:
         return http.get(f"{agent.url}/function/{target}").status_code
 
 

@@ -38,18 +38,27 @@ def point_listener_at(target):
     draft.rename(LISTENER)
 
 
+def dawdle(seconds):
+    """For so long or, if GATE is set, until that file exists."""
+    if gate := os.environ.get("GATE"):
+        while not os.path.exists(gate):
+            time.sleep(0.01)
+    else:
+        time.sleep(seconds)
+
+
 def open_socket(way):
     match way:
         case "plain":
             return listen(LISTENER)
         case "late":
-            time.sleep(2)
+            dawdle(2)
             return listen(LISTENER)
         case "private":
             return listen(LISTENER, 0o600)
         case "chmod-later":
             server = listen(LISTENER, 0o600)
-            time.sleep(0.3)
+            dawdle(0.3)
             LISTENER.chmod(0o666)
             return server
         case "link":
@@ -74,7 +83,6 @@ def open_socket(way):
 
 class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
-    timeout = float(os.environ.get("CLOSE_IDLE_AFTER", 0)) or None
 
     def do_POST(self):
         body = self.read_body()
@@ -97,6 +105,8 @@ class Handler(BaseHTTPRequestHandler):
                 self.report(body)
             case _:
                 self.report(body)
+        # Only from now on, so that the first call may take its time to arrive.
+        self.connection.settimeout(float(os.environ.get("CLOSE_IDLE_AFTER", 0)) or None)
 
     def read_body(self):
         if "Transfer-Encoding" not in self.headers:

@@ -9,6 +9,7 @@ import httpx
 import pytest
 
 from integration.harness import Agent, faults, slimfaas, wait_until, write_function
+from integration.harness.waiting import PATIENCE
 
 KILLS = 20
 RECORDER = """
@@ -46,7 +47,7 @@ def test_every_accepted_call_survives_being_killed_at_random(tmp_path, recorder)
     chance, numbers, accepted = random.Random(4), itertools.count(), {}
 
     def send(url):
-        with httpx.Client(trust_env=False) as client:
+        with httpx.Client(timeout=PATIENCE, trust_env=False) as client:
             for number in itertools.islice(numbers, 400):
                 size = 300_000 if number % 20 == 0 else 10
                 try:
@@ -61,7 +62,7 @@ def test_every_accepted_call_survives_being_killed_at_random(tmp_path, recorder)
             with Agent(recorder, data_dir=tmp_path / "data") as agent:
                 before = len(accepted)
                 load = [callers.submit(send, agent.url) for _ in range(4)]
-                wait_until(lambda: len(accepted) > before, "the load to begin")  # noqa: B023
+                wait_until(lambda: len(accepted) > before + 100 / KILLS, "some load")  # noqa: B023
                 time.sleep(chance.uniform(0, 0.6))  # the random moment
                 agent.process.kill()
                 for caller in load:

@@ -90,13 +90,14 @@ def test_outsiders_reach_only_public_subscriptions(tmp_path, serve):
     assert "open" in line
 
 
-def test_waking_starts_a_replica_that_leaves_when_idle(tmp_path, serve):
+def test_waking_starts_a_replica_that_leaves_when_idle(tmp_path, serve, clock):
     write_function(tmp_path / "a", idle_timeout=1)
     write_function(tmp_path / "b")
     write_function(tmp_path / "hidden", annotations=slimfaas(DefaultVisibility="Private"))
-    agent = serve(tmp_path)
-    assert agent.http.post("/wake-function/a").status_code == 204
-    wait_until(lambda: agent.replicas("a") == 1, "the replica to start")
+    agent = serve(tmp_path, env=clock.env)
+    with clock.held():  # or it could come and go between two looks
+        assert agent.http.post("/wake-function/a").status_code == 204
+        wait_until(lambda: agent.replicas("a") == 1, "the replica to start")
     wait_until(lambda: agent.replicas("a") == 0, "the replica to leave")
     assert agent.replicas("b") == 0
     assert [agent.http.post(f"/wake-function/{name}").status_code for name in ("hidden", "c")] == [404, 404]

@@ -56,7 +56,8 @@ def test_load_takes_a_function_from_zero_to_its_maximum_and_back(tmp_path, serve
     query = 'sum(rate(http_server_requests_seconds_count{namespace="${namespace}",job="${app}"}[3s]))'
     scale = {
         "ReplicaMax": 4,
-        "Triggers": [{"MetricName": "rps", "Query": query, "Threshold": 2}],
+        # So low that the calls of the slowest machine ask for more than the maximum.
+        "Triggers": [{"MetricName": "rps", "Query": query, "Threshold": 0.05}],
         "Behavior": {"ScaleDown": {"Policies": [{"Type": "Percent", "Value": 50, "PeriodSeconds": 1}]}},
     }
     name, done = unique("busy"), threading.Event()
@@ -98,14 +99,16 @@ def test_a_queue_trigger_works_with_no_instrumentation(tmp_path, serve, gate):
     wait_for_value(agent, 'slimfaas_function_queue_ready_items{function="f"}', 10)
 
 
-def test_an_fdk_replica_is_scraped_for_what_is_asked_and_still_goes_idle(tmp_path, serve):
+def test_an_fdk_replica_is_scraped_for_what_is_asked_and_still_goes_idle(tmp_path, serve, clock):
     folder = write_function(tmp_path / "f", INSTRUMENTED, annotations=SCRAPED, idle_timeout=3)
-    agent = serve(folder, "--scrape-interval", 0.2)
+    agent = serve(folder, "--scrape-interval", 0.2, env=clock.env)
     assert agent.http.get("/debug/store").json()["requestedMetricNames"] == []
     assert "NaN or Infinity" in evaluate(agent, "jobs").json()["error"]
-    agent.call("f")
-    wait_for_value(agent, 'jobs{kind="a", job="f", namespace="default", pod=~"process-.+"}', 3)
-    store = agent.http.get("/debug/store").json()
+    with clock.held():  # so that it is not idle before it is scraped
+        agent.call("f")
+        clock.advance(1)
+        wait_for_value(agent, 'jobs{kind="a", job="f", namespace="default", pod=~"process-.+"}', 3)
+        store = agent.http.get("/debug/store").json()
     assert (store["requestedMetricNames"], store["seriesCount"], store["totalPoints"] > 0) == (
         ["jobs"],
         1,

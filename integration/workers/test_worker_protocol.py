@@ -56,7 +56,9 @@ class Peer:
 
 @contextmanager
 def connected(agent, name=None, query="", **options):
-    with connect(agent.ws_url + query, proxy=None, close_timeout=1, **options) as websocket:
+    with connect(
+        agent.ws_url + query, proxy=None, open_timeout=PATIENCE, close_timeout=1, **options
+    ) as websocket:
         yield Peer(websocket, name or unique("peer"))
 
 
@@ -324,10 +326,17 @@ def test_a_worker_that_says_goodbye_while_calls_are_being_sent_fails_them_with_5
         assert agent.wait_for_call(call_id, "retrying")["tries"][0]["status"] == 503
 
 
-def test_the_silent_and_the_unregistered_are_closed_and_the_quiet_are_not(serve):
-    agent = serve("--register-timeout", 1, "--worker-timeout", 2, workers=True)
-    with connected(agent) as quiet, by_hand(agent) as unregistered, by_hand(agent, "dead") as dead:
+def test_the_silent_and_the_unregistered_are_closed_and_the_quiet_are_not(serve, clock):
+    agent = serve("--register-timeout", 1, "--worker-timeout", 2, workers=True, env=clock.env)
+    with (
+        clock.held(),
+        connected(agent) as quiet,
+        by_hand(agent) as unregistered,
+        by_hand(agent, "dead") as dead,
+    ):
         quiet.register()
+        assert b'"success":true' in dead.read_frame()[1]
+        clock.release()
         assert b"--register-timeout" in unregistered.read_until_closed()
         assert b"--worker-timeout" in dead.read_until_closed()
         assert [function["Name"] for function in agent.http.get("/status-functions").json()] == [quiet.name]
@@ -362,16 +371,18 @@ def test_a_draining_worker_gets_no_more_and_finishes_what_it_has(agent):
         assert len(agent.wait_for_call(call_id)["tries"]) == 1
 
 
-def test_a_thousand_idle_workers_stay_connected(serve):
+def test_a_thousand_idle_workers_stay_connected(serve, clock):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
-    agent = serve("--worker-timeout", 8, workers=True)
-    with ExitStack() as stack:
+    agent = serve("--worker-timeout", 4, workers=True, env=clock.env)
+    with ExitStack() as stack, clock.held():
         connections = [stack.enter_context(by_hand(agent, f"idle-{number % 100}")) for number in range(1000)]
         for connection in connections:
             assert b'"success":true' in connection.read_frame()[1]
-        for _ in range(3):  # each round takes half of the timeout
+        for _ in range(4):  # with fewer, the timeout would not run out even if answers were ignored
             for connection in connections:
+                while not connection.has_input():  # time passes only while the next move is the agent's
+                    clock.advance(0.25)
                 assert connection.read_frame()[0] == 0x89
                 connection.socket.sendall(b"\x8a\x80\0\0\0\0")
         assert sum(function["NumberReady"] for function in agent.http.get("/status-functions").json()) == 1000
