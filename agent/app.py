@@ -20,18 +20,18 @@ from agent.catalog.worker_registry import WorkerRegistry
 from agent.dashboard.functions import FunctionViews
 from agent.dashboard.invoke import InvokeEndpoints
 from agent.dashboard.promql_console import console_endpoints
-from agent.dashboard.recent import recent_endpoints
+from agent.dashboard.recent_calls import recent_endpoints
 from agent.dashboard.routes import DashboardRoutes, for_dead_letters, link_endpoints
 from agent.dispatch.history import AllCalls
 from agent.functions.discovery import discover
 from agent.gateway.access import Access, is_loopback, refuse_open_access
 from agent.gateway.async_calls import QueueRoutes
-from agent.gateway.banner import banner
 from agent.gateway.cors import with_cors
 from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
 from agent.gateway.rate_limits import RateLimits
+from agent.gateway.startup_banner import banner
 from agent.gateway.status import StatusRoutes
 from agent.gateway.status_stream.route import StatusStream
 from agent.gateway.sync_calls import CallRoutes
@@ -46,7 +46,7 @@ from agent.http.router import Route, Router
 from agent.http.server import Server, closed_by, listen, local_url
 from agent.observability.log import announce, log
 from agent.observability.log_buffer import LogBuffer
-from agent.peers.selection import open_backend
+from agent.peers.sqlite_or_postgres import open_backend
 from agent.queue.cron import CronTriggers
 from agent.queue.service import Queue
 from agent.runtimes.local import open_local_replicas

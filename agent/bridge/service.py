@@ -15,7 +15,7 @@ from agent.errors import UserError
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.registration import announced_configuration
 from agent.functions.spec import FunctionSpec
-from agent.gateway.banner import NO_ISOLATION
+from agent.gateway.startup_banner import NO_ISOLATION
 from agent.http.exchange import Exchange
 from agent.http.internal_listeners import open_internal_listeners
 from agent.http.messages import HttpError, Response, discard

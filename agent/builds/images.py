@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 from agent.builds.docker_client import EngineRefused, engine_errors
-from agent.builds.image_context import base_image_for, write_context
+from agent.builds.dockerfile import base_image_for, write_context
 from agent.builds.source_files import has_dockerfile
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec

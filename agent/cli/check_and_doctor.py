@@ -45,7 +45,7 @@ def check(target: str, data: str, as_json: bool, **values: Any) -> None:
     """
     import trio
 
-    from agent.cli.diagnosis.contract import check_function
+    from agent.cli.diagnosis.fn_contract_check import check_function
     from agent.observability.log import logging_to
 
     spec = _spec_of(target)

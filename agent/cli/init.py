@@ -59,7 +59,7 @@ def init(folder: Path) -> None:
       slimfn init hello
       slimfn init           # in this folder
     """
-    from agent.functions.document import find_document
+    from agent.functions.yaml_document import find_document
 
     name = re.sub("[^A-Za-z0-9_-]+", "-", folder.resolve().name).strip("-") or "function"
     quoted = name if re.fullmatch("[a-z][a-z0-9_-]*", name) and name != "null" else json.dumps(name)

@@ -8,11 +8,11 @@ import msgspec
 
 from agent.errors import UserError
 from agent.functions.depends_on import Dependent, refuse_cycles
-from agent.functions.document import SUFFIXES, Document, find_document
 from agent.functions.func_yaml import Warn, app_named, parse_app, parse_function, parse_lone_file
 from agent.functions.model import DEFAULT_APP, App
 from agent.functions.spec import FunctionSpec
 from agent.functions.trigger_paths import Shape, parse_source
+from agent.functions.yaml_document import SUFFIXES, Document, find_document
 
 _MAX_DEPTH = 4
 _NEVER_FUNCTIONS = ("__pycache__", "node_modules", "venv")

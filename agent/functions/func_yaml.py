@@ -9,7 +9,6 @@ import msgspec
 from agent.errors import UserError, suggestion
 from agent.functions import options
 from agent.functions.cron import ZONE_PREFIX
-from agent.functions.document import Document
 from agent.functions.model import (
     DEFAULT_APP,
     App,
@@ -25,6 +24,7 @@ from agent.functions.model import (
 from agent.functions.slimfaas_annotations import ignored_annotations, parse_slimfaas
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue, convert
+from agent.functions.yaml_document import Document
 from agent.ids import stable_id
 
 Warn = Callable[[str], None]

@@ -20,7 +20,7 @@ from agent.http.router import Router
 from agent.http.server import Server, listen
 from agent.http.spool import Spool
 from agent.peers.backend import Backend
-from agent.peers.membership import SCALER, Membership, PeerState
+from agent.peers.membership_and_leader import SCALER, Membership, PeerState
 from agent.peers.remote_replicas import RemoteReplicas
 from agent.peers.routes import PeerRoutes
 from agent.peers.shared_catalog import SharedCatalog
@@ -33,8 +33,8 @@ from agent.queue.service import Queue
 from agent.runtimes.runtime import Runtime
 from agent.scaling.service import Scaling
 from agent.settings import DEFAULT_PEER_PORT, Settings
-from agent.storage.coordination import agree_on, open_shared
 from agent.storage.data_folder import DataFolder
+from agent.storage.postgres_primitives import agree_on, open_shared
 
 _QUEUE_CHECK_INTERVAL = 1
 _QUICK_CALL = 0.05

@@ -14,7 +14,7 @@ from agent.http.messages import HttpError, Response
 from agent.http.spool import Spool
 from agent.observability.log import about, log
 from agent.peers.forwarding import PeerClient, RemoteWorker
-from agent.peers.membership import Membership, PeerState, WorkerGroup
+from agent.peers.membership_and_leader import Membership, PeerState, WorkerGroup
 from agent.peers.shared_catalog import deployed_names
 from agent.replicas.worker import WorkerReplica
 from agent.storage.database import Transaction

@@ -20,10 +20,10 @@ from agent.errors import Conflict, StorageUnavailable, UserError
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record
 from agent.ids import new_id
 from agent.observability.log import about, log
-from agent.peers.membership import Membership, read_peer_states
-from agent.storage import coordination, shared_uploads
-from agent.storage.coordination import NAMES, lock, read_value, read_values, write_value
+from agent.peers.membership_and_leader import Membership, read_peer_states
+from agent.storage import postgres_primitives, shared_uploads
 from agent.storage.database import Transaction
+from agent.storage.postgres_primitives import NAMES, lock, read_value, read_values, write_value
 
 _VERSION = _TOPIC = "catalog"
 _DEPLOY = "deploy "  # and a function's id: the version of its last deploy, which may keep its image's name
@@ -103,7 +103,7 @@ class SharedCatalog(Catalog):
                 "DELETE FROM notes WHERE name = ANY(?)", [[_DEPLOY + r.id for r in change.remove]]
             )
             tables.save(transaction, change, self._damaged)
-            now = coordination.now(transaction)
+            now = postgres_primitives.now(transaction)
             ids = " ".join(record.id for record in change.put + change.remove)
             transaction.execute(
                 "INSERT INTO catalog_changes VALUES (?, ?, ?, ?)", [version, self._version, now, ids]

@@ -7,7 +7,7 @@ import trio
 from agent.catalog.registry import Registry
 from agent.dispatch.function import Function
 from agent.dispatch.pool import PeerLoad
-from agent.peers.membership import Load, Membership
+from agent.peers.membership_and_leader import Load, Membership
 
 
 class SharedLoads:

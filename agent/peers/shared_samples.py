@@ -10,9 +10,9 @@ import trio
 
 from agent.errors import StorageUnavailable
 from agent.observability.metrics.samples import RETENTION, SampleStore
-from agent.peers.membership import SCRAPER, Membership
+from agent.peers.membership_and_leader import SCRAPER, Membership
 from agent.scaling.sampler import Sampler, Scrape
-from agent.storage import coordination
+from agent.storage import postgres_primitives
 from agent.storage.damaged_rows import UNREADABLE
 from agent.storage.database import Row, Transaction
 from agent.tasks import in_slices
@@ -47,7 +47,7 @@ class SharedSamples:
         self._unsent.clear()
 
         def write(transaction: Transaction) -> float:
-            now = coordination.now(transaction)
+            now = postgres_primitives.now(transaction)
             transaction.execute("INSERT INTO samples VALUES (?, ?)", [now, document])
             transaction.execute("DELETE FROM samples WHERE at < ?", [now - RETENTION])
             return now

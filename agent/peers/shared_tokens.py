@@ -10,11 +10,11 @@ import trio
 
 from agent.errors import UserError
 from agent.observability.log import log
-from agent.peers.membership import Membership
+from agent.peers.membership_and_leader import Membership
 from agent.settings import Settings
-from agent.storage.coordination import lock, read_value, write_value
 from agent.storage.data_folder import TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder, read_secret, write_private
 from agent.storage.database import Transaction
+from agent.storage.postgres_primitives import lock, read_value, write_value
 from agent.storage.tokens import Tokens, digest_of, load
 
 _VERSION = _TOPIC = "tokens"

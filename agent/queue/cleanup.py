@@ -9,7 +9,7 @@ import trio
 
 from agent.errors import StorageUnavailable
 from agent.ids import time_of_uuid
-from agent.queue.bodies import delete_pieces, find_orphans
+from agent.queue.large_bodies import delete_pieces, find_orphans
 from agent.queue.lifecycle import State
 from agent.queue.store import QueueStore
 from agent.queue.transaction import QueueTransaction, RecordChange

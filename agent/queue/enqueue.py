@@ -14,8 +14,8 @@ from agent.functions.spec import FunctionSpec
 from agent.http.messages import Body, HttpError, length_of
 from agent.ids import new_uuid
 from agent.queue import lifecycle
-from agent.queue.bodies import write_piece
 from agent.queue.idempotency import fingerprint_of, require_repeat, sender_of, with_sender
+from agent.queue.large_bodies import write_piece
 from agent.queue.lifecycle import Record, State, Try
 from agent.queue.payloads import StoredRequest
 from agent.queue.store import QueueStore

@@ -13,8 +13,8 @@ from agent.dispatch.function import Function
 from agent.queue.lifecycle import AWAITING, UNDER_WAY, State
 from agent.queue.store import QueueStore, Totals, totals_of
 from agent.queue.transaction import QueueTransaction, RecordChange
-from agent.storage.coordination import LEASE, Notify, lock
 from agent.storage.database import Database, Transaction
+from agent.storage.postgres_primitives import LEASE, Notify, lock
 
 WORK, SETTLED = "work", "settled"  # topics, each with a function's id
 

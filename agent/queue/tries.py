@@ -15,7 +15,7 @@ from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import Body, ClientGone, HttpError, Response
 from agent.observability.log import about, log
 from agent.queue import lifecycle
-from agent.queue.bodies import StoredBody
+from agent.queue.large_bodies import StoredBody
 from agent.queue.lifecycle import Record, Try
 from agent.queue.payloads import Result, StoredRequest
 from agent.queue.store import QueueStore

@@ -10,8 +10,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from agent.scaling.function_settings import Rules
 from agent.scaling.policies import History, Restraint, limit_down, limit_up, remember
-from agent.scaling.rules import Rules
 from agent.scaling.scale_to_zero import Cause, Wake
 from agent.scaling.triggers import Reading
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from agent.scaling.rules import Rules
+from agent.scaling.function_settings import Rules
 
 
 def with_dependencies(name: str, functions: Mapping[str, Rules]) -> dict[str, Rules]:

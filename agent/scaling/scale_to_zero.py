@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from agent.scaling.depends_on import inherit
-from agent.scaling.rules import Rules
+from agent.scaling.function_settings import Rules
 from agent.scaling.schedule import idle_at, last_wake_up
 
 Cause = Literal["call", "schedule", "any_call", "dependent"]

@@ -25,8 +25,8 @@ from agent.observability.log import about, log
 from agent.observability.metrics.samples import SampleStore
 from agent.scaling.decision import Decision, decide
 from agent.scaling.depends_on import unready, with_dependencies
+from agent.scaling.function_settings import Rules
 from agent.scaling.policies import History
-from agent.scaling.rules import Rules
 from agent.scaling.scale_to_zero import Wake, wakefulness
 from agent.scaling.triggers import Reading, Triggers
 from agent.tasks import Alarm, in_slices

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import IO
 
 from agent.settings import MIB
-from agent.storage.coordination import lock
 from agent.storage.database import Transaction
+from agent.storage.postgres_primitives import lock
 from agent.storage.untrusted_folders import add_tree
 
 

@@ -11,9 +11,9 @@ import trio
 
 from agent.errors import StorageUnavailable, UserError
 from agent.storage import shared_uploads
-from agent.storage.coordination import NAMES, agree_on, lock, open_shared, write_value
 from agent.storage.data_folder import TOKEN_FILE, WORKER_TOKEN_FILE, DataFolder
 from agent.storage.database import Transaction
+from agent.storage.postgres_primitives import NAMES, agree_on, lock, open_shared, write_value
 from agent.storage.sqlite import open_sqlite
 from agent.storage.uploads import IMAGE_PREFIX
 

@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from agent.errors import StorageUnavailable
-from agent.storage.coordination import LEASE, lock, write_note
 from agent.storage.postgres import open_postgres
+from agent.storage.postgres_primitives import LEASE, lock, write_note
 from integration.harness import RawConnection, wait_until, write_function
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import yaml
 
-from agent.functions.document import Document
 from agent.functions.func_yaml import app_named, parse_function
+from agent.functions.yaml_document import Document
 
 
 def make_spec(**func_yaml):

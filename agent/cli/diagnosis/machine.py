@@ -16,7 +16,7 @@ from agent.cli.diagnosis.findings import Finding, Verdict
 from agent.cli.diagnosis.stored_data import examine_stored_data
 from agent.errors import UserError
 from agent.http.certificates import pinned_to
-from agent.runtimes.docker.sharing import find_sharing, prove_sharing
+from agent.runtimes.docker.socket_sharing import find_sharing, prove_sharing
 from agent.runtimes.socket_folders import socket_root
 from agent.settings import MIB, Settings
 from agent.storage.data_folder import CERTIFICATE_FILE, DATABASE_FILE, TOKEN_FILE, URL_FILE

@@ -10,10 +10,10 @@ from agent.errors import UserError
 from agent.queue.rows import find_damage
 from agent.settings import Settings
 from agent.storage import tokens
-from agent.storage.coordination import reading_shared
 from agent.storage.damaged_rows import Damage
 from agent.storage.data_folder import DATABASE_FILE
 from agent.storage.database import Snapshot
+from agent.storage.postgres_primitives import reading_shared
 from agent.storage.sqlite import reading
 
 _SUBJECT = "stored data"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from agent.builds.bundled_fdk import with_import_path
-from agent.builds.image_context import IMPORT_PATH, web_port
+from agent.builds.dockerfile import IMPORT_PATH, web_port
 from agent.builds.images import Images, slug
 from agent.errors import UserError
 from agent.functions.options import SOCKET_MOUNT
@@ -21,7 +21,7 @@ from agent.runtimes.docker.container import Container
 from agent.runtimes.docker.engine import Engine
 from agent.runtimes.docker.networks import isolated_network, own_address, remove_networks
 from agent.runtimes.docker.remover import Remover
-from agent.runtimes.docker.sharing import Sharing, create_volumes, find_sharing, prove_sharing
+from agent.runtimes.docker.socket_sharing import Sharing, create_volumes, find_sharing, prove_sharing
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.socket_folders import SocketRoot
 from agent.settings import Settings

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from agent.builds.bundled_fdk import with_import_path
-from agent.builds.image_context import IMPORT_PATH, web_port
+from agent.builds.dockerfile import IMPORT_PATH, web_port
 from agent.errors import UserError
 from agent.functions.options import SOCKET_MOUNT, Secret
 from agent.functions.spec import FunctionSpec

@@ -9,11 +9,11 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from agent.errors import UserError
-from agent.functions.document import Document
 from agent.functions.func_yaml import app_named, parse_function
 from agent.functions.options import parse_options
 from agent.functions.slimfaas_annotations import ignored_annotations, parse_slimfaas
-from agent.scaling.rules import Rules
+from agent.functions.yaml_document import Document
+from agent.scaling.function_settings import Rules
 from agent.scaling.scale_to_zero import wakefulness
 
 seeded = settings(

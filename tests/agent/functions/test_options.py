@@ -7,7 +7,7 @@ import pytest
 from agent.errors import UserError
 from agent.functions.options import parse_options
 from agent.runtimes.docker.confinement import container_config
-from agent.runtimes.docker.sharing import Sharing
+from agent.runtimes.docker.socket_sharing import Sharing
 from tests.agent.specs import make_spec
 
 

@@ -8,8 +8,8 @@ from agent.observability.metrics.samples import SampleStore
 from agent.observability.metrics.text_format import Sample
 from agent.scaling.decision import decide
 from agent.scaling.depends_on import unready
+from agent.scaling.function_settings import Rules
 from agent.scaling.policies import History
-from agent.scaling.rules import Rules
 from agent.scaling.scale_to_zero import wakefulness
 from agent.scaling.triggers import Triggers
 

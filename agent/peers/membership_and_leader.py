@@ -20,10 +20,10 @@ from agent.errors import StorageUnavailable
 from agent.ids import new_id
 from agent.observability.log import log
 from agent.peers.notifications import Notifications
-from agent.storage import coordination
-from agent.storage.coordination import LEASE
+from agent.storage import postgres_primitives
 from agent.storage.damaged_rows import UNREADABLE
 from agent.storage.database import Transaction
+from agent.storage.postgres_primitives import LEASE
 from agent.tasks import Alarm
 
 if TYPE_CHECKING:
@@ -173,8 +173,8 @@ class Membership:
         self, available: bool, steady: bool, check: Check | None, transaction: Transaction
     ) -> _Snapshot:
         if check:
-            coordination.lock(transaction, coordination.NAMES)
-        now = coordination.now(transaction)
+            postgres_primitives.lock(transaction, postgres_primitives.NAMES)
+        now = postgres_primitives.now(transaction)
         renew = "UPDATE agents SET expires = ? WHERE id = ? AND version = ? RETURNING 1"
         if not transaction.execute(renew, [now + LEASE, self.id, self._version]):
             transaction.execute(
@@ -232,7 +232,7 @@ class Membership:
 
 def read_peer_states(transaction: Transaction) -> list[PeerState]:
     rows = transaction.execute(
-        "SELECT document FROM agents WHERE expires > ?", [coordination.now(transaction)]
+        "SELECT document FROM agents WHERE expires > ?", [postgres_primitives.now(transaction)]
     )
     return list(_readable(document for (document,) in rows))
 
