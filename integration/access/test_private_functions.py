@@ -112,9 +112,9 @@ def test_trusted_processes_reach_what_is_private(agent):
 def test_containers_do_too_while_the_public_port_is_on_loopback(tmp_path, serve, beside_engine):
     agent = serve(write_functions(tmp_path), *beside_engine.serve_options)
     check_calls_between_functions(agent)
-    door = agent.call("shop?act=environment").json()["SLIMFN_URL"]
-    assert "127.0.0.1" not in door
-    with httpx.Client(base_url=door, timeout=PATIENCE, trust_env=False) as outsider:
+    internal_url = agent.call("shop?act=environment").json()["SLIMFN_URL"]
+    assert "127.0.0.1" not in internal_url
+    with httpx.Client(base_url=internal_url, timeout=PATIENCE, trust_env=False) as outsider:
         assert outsider.get("/v2/apps", headers=agent.signed_in).status_code == 404
         assert outsider.post("/function/vault").status_code == 404
 

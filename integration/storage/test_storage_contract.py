@@ -19,7 +19,8 @@ from agent.storage.postgres import open_postgres
 from agent.storage.sqlite import open_sqlite
 from tests.agent.queue.rig import Rig, always
 
-NO_DELAY = {"DefaultAsync": {"TimeoutRetries": [0], "HttpTimeout": 0.2}}
+NO_DELAY = {"DefaultAsync": {"TimeoutRetries": [0]}}
+HASTY = {"DefaultAsync": {"TimeoutRetries": [0], "HttpTimeout": 0.2}}
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -117,17 +118,18 @@ async def test_calls_run_in_order_with_their_bodies_and_leave_results(queue):
         assert rig.queue.counts(function_id) == {State.SUCCEEDED: 12}
 
 
-async def test_retries_lapses_dead_letters_and_their_revival(queue):
+async def test_retries_missed_callbacks_dead_letters_and_requeueing(queue):
     async def script(run):
         return int(run.body)
 
     async with queue(script) as rig:
-        function_id = rig.offer(Configuration=NO_DELAY, func_yaml={"timeout": 0.2}).spec.fn.id
-        failing, silent = await rig.accept(b"500"), await rig.accept(b"202")
+        function_id = rig.offer(Configuration=NO_DELAY).spec.fn.id
+        rig.offer("hasty", Configuration=HASTY)
+        failing, silent = await rig.accept(b"500"), await rig.accept(b"202", "hasty")
         for call_id, statuses in [(failing, [500, 500]), (silent, [504])]:
             await reaches(rig, call_id, "dead")
             assert [each.status for each in (await rig.queue.find(call_id)).history] == statuses
-        await rig.report(silent, 200)
+        await rig.report(silent, 200, "hasty")
         assert await rig.queue.requeue([function_id]) == 1
         await reaches(rig, failing, "dead")
         assert await rig.queue.purge([function_id], State.DEAD) == 1
@@ -153,6 +155,7 @@ async def test_a_call_that_was_running_at_a_crash_runs_again(queue, monkeypatch)
         rig.offer()
         call_id = await rig.accept()
         await until(rig.open_runs)
+    monkeypatch.undo()
     async with queue(always(200)) as rig:
         function_id = rig.offer().spec.fn.id
 

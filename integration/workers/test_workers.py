@@ -34,8 +34,8 @@ def w(agent, client):
 
 
 @pytest.fixture
-def crew(agent, client, run):
-    """`crew(count, **config)` starts workers under a new name, and returns that and them."""
+def start_workers(agent, client, run):
+    """`start_workers(count, **config)` starts workers under a new name, and returns that and them."""
 
     def start(count=1, **config):
         name = unique("crew")
@@ -115,8 +115,8 @@ def test_a_deferred_call_ends_with_its_callback(agent, w):
     assert [each["status"] for each in agent.wait_for_call(call_id)["tries"]] == [500, 200]
 
 
-def test_a_callback_over_http_frees_the_worker_too(agent, crew):
-    name, program = crew(number_parallel_request_per_pod=1)
+def test_a_callback_over_http_frees_the_worker_too(agent, start_workers):
+    name, program = start_workers(number_parallel_request_per_pod=1)
     call_id = agent.enqueue(f"{name}?status=202")
     program.wait_for_line(call_id)
     agent.http.post(f"/async-function-callback/{name}/{call_id}/success")
@@ -140,9 +140,9 @@ def test_a_large_async_body_arrives_whole_or_is_a_dead_letter_that_says_why(agen
     assert agent.api("GET", "functions/w")["replicas"][0]["name"] == connection
 
 
-def test_workers_take_turns_and_all_get_events_even_when_busy(agent, crew, gate):
+def test_workers_take_turns_and_all_get_events_even_when_busy(agent, start_workers, gate):
     event = unique("event")
-    name, *programs = crew(2, number_parallel_request_per_pod=1, subscribe_events=[event])
+    name, *programs = start_workers(2, number_parallel_request_per_pod=1, subscribe_events=[event])
     pids = [agent.call(name).json()["pid"] for _ in range(6)]
     assert pids == pids[:2] * 3
     assert pids[0] != pids[1]
@@ -156,8 +156,8 @@ def test_workers_take_turns_and_all_get_events_even_when_busy(agent, crew, gate)
     assert [call.result().status_code for call in held] == [200] * 3
 
 
-def test_the_limit_on_async_calls_holds_across_workers(agent, crew, gate):
-    name, *programs = crew(2, number_parallel_request=3)
+def test_the_limit_on_async_calls_holds_across_workers(agent, start_workers, gate):
+    name, *programs = start_workers(2, number_parallel_request=3)
     calls = [agent.enqueue(f"{name}?until={gate}") for _ in range(5)]
     wait_until(lambda: sum(len(program.lines("async ")) for program in programs) == 3, "three calls")
     assert [agent.api("GET", f"queue/calls/{call}")["state"] for call in calls[3:]] == ["queued"] * 2
@@ -165,13 +165,13 @@ def test_the_limit_on_async_calls_holds_across_workers(agent, crew, gate):
     agent.wait_for_call(calls[-1])
 
 
-def test_silence_is_504_and_leaving_is_503(agent, crew, gate):
+def test_silence_is_504_and_leaving_is_503(agent, start_workers, gate):
     hasty = json.dumps({"DefaultAsync": {"HttpTimeout": 0.2}, "DefaultSync": {"HttpTimeout": 0.2}})
-    name, _ = crew(configuration=hasty)
+    name, _ = start_workers(configuration=hasty)
     assert agent.call(f"{name}/hold?until={gate}").status_code == 504
     assert agent.wait_for_call(agent.enqueue(f"{name}?status=202"), "dead")["tries"][0]["status"] == 504
 
-    name, program = crew(configuration=PATIENT)
+    name, program = start_workers(configuration=PATIENT)
     call_id, held = agent.enqueue(f"{name}?status=202"), agent.start_call(f"{name}/hold?until={gate}")
     program.wait_for_line(call_id)
     program.wait_for_line("holding")

@@ -2,7 +2,7 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import parse_qsl
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fdk
@@ -30,7 +30,6 @@ def test_the_url_is_seen_as_it_was_sent():
     max_examples=200,
     database=None,
     deadline=None,
-    suppress_health_check=[HealthCheck.too_slow],
 )
 @given(st.text("ab=&+%2Ffé?;"))
 def test_queries_parse_as_in_the_standard_library(query):

@@ -3,7 +3,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fdk.server.output import LineTagger
@@ -25,7 +25,6 @@ def tagger(log):
     max_examples=100,
     database=None,
     deadline=None,
-    suppress_health_check=[HealthCheck.too_slow],
 )
 @given(st.lists(st.text("a\n", max_size=4)))
 def test_each_line_has_one_tag_however_it_is_written(writes):

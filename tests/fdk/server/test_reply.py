@@ -3,7 +3,7 @@ from http import HTTPStatus
 
 import h11
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fdk
@@ -80,7 +80,6 @@ def test_header_bytes_that_are_not_utf8_survive_an_echo():
     max_examples=200,
     database=None,
     deadline=None,
-    suppress_health_check=[HealthCheck.too_slow],
 )
 @given(
     st.text("aB-: \n", max_size=3) | st.just("A"), st.binary(max_size=6), st.sampled_from([DIRECT, GATEWAY])
