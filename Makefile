@@ -9,7 +9,7 @@ run: $(VENV)/.installed
 	$(BIN)/slimfn serve examples $(ARGS)
 
 check: lint
-	$(BIN)/pytest --numprocesses $(JOBS) --quiet tests $(ARGS)
+	$(BIN)/pytest --numprocesses auto --dist worksteal --quiet tests $(ARGS)
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)

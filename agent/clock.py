@@ -9,7 +9,7 @@ import trio
 _LONGEST_SLEEP = 0.25  # so that a longer gap between two readings cannot be a sleep
 _LONGEST_GAP = 1
 _JUMP = 60
-_GRACE = 10 * 60
+_JUMP_SETTLE_TIME = 10 * 60
 _WITH_SLEEP = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # on macOS, the latter counts sleep
 
 
@@ -57,7 +57,7 @@ class SteadyClock:
         wall, elapsed = self._wall(), self._elapsed()
         if abs((offset := wall - elapsed) - self._new_offset) > _JUMP:
             self._new_offset, self._jumped_at = offset, elapsed
-        if abs(offset - self._offset) > _JUMP and elapsed < self._jumped_at + _GRACE:
+        if abs(offset - self._offset) > _JUMP and elapsed < self._jumped_at + _JUMP_SETTLE_TIME:
             return elapsed + self._offset
         self._offset = self._new_offset = offset
         return wall

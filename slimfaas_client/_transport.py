@@ -28,7 +28,7 @@ class Transport(ABC):
         self._filled = Signal()
         self._room = Signal()
         self._sending = False
-        self._turns = 0  # frames that were let in beyond CONGESTED
+        self._extra_frames = 0  # frames that were let in beyond CONGESTED
 
     @property
     def congested(self) -> bool:
@@ -37,7 +37,7 @@ class Transport(ABC):
     async def wait_for_room(self) -> None:
         """All waiters wake together and write one frame each, which is what makes them take turns."""
         await self._room.wait()
-        self._turns += 1
+        self._extra_frames += 1
 
     def write(self, data: bytes) -> None:
         if not self._buffer:
@@ -45,7 +45,7 @@ class Transport(ABC):
         self._buffer += data
 
     async def receive(self) -> bytes:
-        if len(self._buffer) > MAX_UNSENT + self._turns * CONGESTED:
+        if len(self._buffer) > MAX_UNSENT + self._extra_frames * CONGESTED:
             raise SlimFaasConnectionError("the server keeps sending and does not read")
         if not (data := await self._receive()):
             raise SlimFaasConnectionError("the server hung up")
@@ -81,7 +81,7 @@ class Transport(ABC):
             self._room.notify()
         data = bytes(self._buffer)
         self._buffer.clear()
-        self._turns = 0
+        self._extra_frames = 0
         return data
 
     @abstractmethod

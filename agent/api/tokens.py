@@ -11,7 +11,7 @@ from agent.api.endpoints import ApiRequest, Endpoint
 from agent.api.views import Page
 from agent.catalog.registry import Registry
 from agent.errors import UserError
-from agent.gateway.identity import check_scope, function_names, presumed_meaning
+from agent.gateway.identity import check_scope, default_qualified_name, function_names
 from agent.observability.log import log
 from agent.storage.tokens import Token, Tokens
 
@@ -70,7 +70,7 @@ class TokenApi:
         meanings, warnings = {}, []
         for name in function_names(scopes):
             function = self._registry.by_name(name)
-            meanings[name] = function.spec.qualified_name if function else presumed_meaning(name)
+            meanings[name] = function.spec.qualified_name if function else default_qualified_name(name)
             if not function:
                 warnings.append(f"no function is named {name!r} yet. The token will open {meanings[name]}.")
         token, secret = await self._tokens.create(body.name, scopes, body.expires_in, meanings)

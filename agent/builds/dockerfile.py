@@ -72,9 +72,9 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
     yield "USER 0"
     yield "WORKDIR /function"
     if python:
-        yield _run("python3", "-c", _COMPILE_STANDARD_LIBRARY)
+        yield _run_step("python3", "-c", _COMPILE_STANDARD_LIBRARY)
         if spec.options.speedups:  # it is compiled code, so our own copy may not suit the image
-            yield _run(
+            yield _run_step(
                 "python3", "-m", "pip", "install", "--no-cache-dir", "--target=/slimfn", bundled_fdk.SPEEDUPS
             )
         yield "COPY bundled /slimfn"
@@ -91,7 +91,7 @@ def _dockerfile(spec: FunctionSpec, base: str, requirements: Requirements | None
         # A file that does not compile is reported when it is imported, with a better message.
         yield "RUN python3 -I -m compileall -qq /slimfn /function; true"
     elif _is_node(spec) and (folder / "package.json").is_file() and not (folder / "node_modules").is_dir():
-        yield _run("npm", "install", "--omit=dev")
+        yield _run_step("npm", "install", "--omit=dev")
     yield f"ENV HOME=/tmp PYTHONPATH={IMPORT_PATH} PYTHONUNBUFFERED=1 PATH=/python/bin:$PATH"
     command = bundled_fdk.python_command(spec.command, "python3")
     if spec.speaks_http:
@@ -104,7 +104,7 @@ def _is_node(spec: FunctionSpec) -> bool:
     return spec.options.runtime.startswith("node") or spec.command[0] == "node"
 
 
-def _run(*command: str) -> str:
+def _run_step(*command: str) -> str:
     return f"RUN {json.dumps(command)}"
 
 

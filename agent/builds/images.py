@@ -38,7 +38,7 @@ class Images:
             if error.status != 404:
                 raise
             return None
-        return None if version.startswith("@") and not _came_as(image, version) else image
+        return None if version.startswith("@") and not _has_digest(image, version) else image
 
     def version(self, name: str) -> str:
         """The local image's id; or, if its registry has moved the tag since, "@" and the new digest."""
@@ -50,7 +50,7 @@ class Images:
                 with engine_errors(f"asking the registry about {name}"):
                     self.api.reload_config()
                     latest = f"@{self.api.inspect_distribution(name)['Descriptor']['digest']}"
-                if not _came_as(image, latest):
+                if not _has_digest(image, latest):
                     return latest
             except EngineRefused as error:
                 self.report(f"{error}. The copy on this machine is used.")
@@ -138,5 +138,5 @@ def slug(name: str) -> str:
     return re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "fn"
 
 
-def _came_as(image: Image, digest: str) -> bool:
+def _has_digest(image: Image, digest: str) -> bool:
     return any(known.endswith(digest) for known in image["RepoDigests"] or ())

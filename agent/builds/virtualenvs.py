@@ -13,7 +13,7 @@ from agent.builds import bundled_fdk
 from agent.builds.requirements import Requirements
 from agent.observability.log import about, log
 
-FDK_FOLDER = "slimfn-kit"
+FDK_FOLDER = "slimfn-kit"  # as the virtualenvs that are cached already have it
 
 
 # Takes what the step is called, its command, its folder and the function's name. It raises if the step fails.
@@ -23,7 +23,7 @@ RunStep = Callable[[str, list[str], Path, str], Awaitable[None]]
 class Virtualenvs:
     def __init__(self, root: Path, run: RunStep) -> None:
         self._root = root
-        self._run = run
+        self._run_step = run
         self._locks: defaultdict[Path, trio.Lock] = defaultdict(trio.Lock)
         self._installs = trio.Semaphore(2)
 
@@ -42,16 +42,16 @@ class Virtualenvs:
 
     async def _create(self, venv: Path, requirements: Requirements, function: str) -> None:
         log.info("installing requirements.txt", extra=about(function))
-        await trio.to_thread.run_sync(_lay_out, venv, requirements)
-        await self._run(
+        await trio.to_thread.run_sync(_prepare_folder, venv, requirements)
+        await self._run_step(
             "creating a virtualenv", [sys.executable, "-I", "-m", "venv", str(venv)], venv, function
         )
         pip = [str(venv / "bin" / "python"), "-I", "-m", "pip", "--disable-pip-version-check", "--no-input"]
         install = [*pip, "install", "--progress-bar", "off", "-r", str(venv / "requirements.txt")]
-        await self._run("installing requirements.txt", install, requirements.folder, function)
+        await self._run_step("installing requirements.txt", install, requirements.folder, function)
 
 
-def _lay_out(venv: Path, requirements: Requirements) -> None:
+def _prepare_folder(venv: Path, requirements: Requirements) -> None:
     shutil.rmtree(venv, ignore_errors=True)  # what an interrupted attempt left
     (venv / FDK_FOLDER).mkdir(parents=True)
     for name, folder in bundled_fdk.packages_for_this_python().items():

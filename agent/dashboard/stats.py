@@ -68,7 +68,7 @@ class FunctionStats:
         async with self._lock:
             if trio.current_time() >= self._fresh_until:
                 slot = slot_at(time.time())
-                self._readings = [self._note(slot, each) async for each in in_slices(list(self._registry))]
+                self._readings = [self._record(slot, each) async for each in in_slices(list(self._registry))]
                 _put(self._totals, slot, total(self._readings))
                 self._fresh_until = trio.current_time() + _FRESH
         return self._readings
@@ -107,11 +107,11 @@ class FunctionStats:
     def _on_slot(self, spec: FunctionSpec) -> None:
         slot = slot_at(time.time())
         if len(self._registry) <= _FEW and slot != self._all_calls.timeline.number:
-            _put(self._totals, slot, total([self._note(slot, each) for each in self._registry]))
+            _put(self._totals, slot, total([self._record(slot, each) for each in self._registry]))
         elif function := self._registry.by_id(spec.fn.id):
-            self._note(slot, function)
+            self._record(slot, function)
 
-    def _note(self, slot: int, function: Function) -> Reading:
+    def _record(self, slot: int, function: Function) -> Reading:
         reading = self.read(function)
         if reading.levels != NOTHING:  # most of many functions sleep, and then take no room
             _put(self._tracks.setdefault(function, deque(maxlen=SLOTS)), slot, reading.levels)

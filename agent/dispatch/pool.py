@@ -236,7 +236,7 @@ class Pool:
         self, now: float, patience: float, caller_gone: Callable[[], bool], place: Place, nested: bool = False
     ) -> Lease:
         for member in reversed(self._free):  # none of these suits anyone who waits
-            if _suits(member, place):
+            if _matches(member, place):
                 return self._lease(member, place, now)
         if isinstance(place, Member) and place.retired:
             raise _left(place)
@@ -319,7 +319,7 @@ class Pool:
             self.retire(member)
             return
         while self._waiters and member.active < member.replica.capacity:
-            waiter = next((waiter for waiter in self._waiters if _suits(member, waiter.place)), None)
+            waiter = next((waiter for waiter in self._waiters if _matches(member, waiter.place)), None)
             if waiter is None:
                 return
             self._last_progress = trio.current_time()
@@ -336,7 +336,7 @@ class Pool:
         self.nested_waiting -= waiter.nested
 
 
-def _suits(member: Member, place: Place) -> bool:
+def _matches(member: Member, place: Place) -> bool:
     if isinstance(place, Share):
         return member.shares < place.per_replica
     return place is None or place is member

@@ -71,7 +71,7 @@ def app_named(name: str, **fields: Any) -> App:
 
 def parse_app(document: Document, warn: Warn) -> App:
     _warn_of_unknown_keys(document, _APP_KEYS, warn)
-    with document.blamed():
+    with document.error_at():
         name = convert(document.text("name"), str, "name") if "name" in document else DEFAULT_APP
         syslog_url = (
             convert(document.text("syslog_url"), str, "syslog_url") if "syslog_url" in document else ""
@@ -85,7 +85,7 @@ def parse_app(document: Document, warn: Warn) -> App:
 
 def parse_function(document: Document, app: App, folder: Path, warn: Warn) -> FunctionSpec:
     _warn_of_unknown_keys(document, _FUNCTION_KEYS, warn)
-    with document.blamed():
+    with document.error_at():
         fields: dict[str, Any] = {"name": folder.name}
         annotations = _annotations(document, warn)
         for key in document:

@@ -85,7 +85,7 @@ class Document:
         return place
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def error_at(self) -> Iterator[None]:
         """Give an `InvalidValue` from the block this file's name and line."""
         try:
             yield

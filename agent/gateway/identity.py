@@ -85,6 +85,6 @@ def function_names(scopes: tuple[str, ...]) -> list[str]:
     return [scope.removeprefix("call:") for scope in calls]
 
 
-def presumed_meaning(name: str) -> str:
+def default_qualified_name(name: str) -> str:
     """The qualified name of a function that is not there yet."""
     return name if "." in name else f"{name}.{DEFAULT_APP}"

@@ -20,7 +20,7 @@ from agent.scaling.scaler import Scaler
 from agent.tasks import in_slices
 
 _READY, _IN_FLIGHT, _RETRYING = QUEUE_GAUGES
-_MEANINGS = {
+_HELP = {
     "slimfn_calls_total": "Calls that have ended, by their status.",
     CALLS: "The time of calls, with the wait for a replica unless they were queued.",
     "slimfn_call_wait_seconds": "How long calls waited for a replica.",
@@ -77,7 +77,7 @@ class MetricsRoute:
         require(exchange, b"GET")
         async with self._one_at_a_time:
             lines = [self._lines(function) async for function in in_slices(list(self._registry))]
-            pieces = [_family(name, lines) async for name in in_slices(_MEANINGS)]
+            pieces = [_family(name, lines) async for name in in_slices(_HELP)]
             pieces.append(
                 await trio.to_thread.run_sync(_process, trio.lowlevel.current_statistics().tasks_living)
             )
@@ -168,7 +168,7 @@ def _family(name: str, functions: list[dict[str, bytes]]) -> bytes:
     if not (body := b"".join([lines.get(name, b"") for lines in functions])):
         return b""
     kind = "counter" if name.endswith("_total") else "histogram" if name.endswith("_seconds") else "gauge"
-    return f"# HELP {name} {_MEANINGS[name]}\n# TYPE {name} {kind}\n".encode() + body
+    return f"# HELP {name} {_HELP[name]}\n# TYPE {name} {kind}\n".encode() + body
 
 
 def _render(function: str, point: _Point) -> str:

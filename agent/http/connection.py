@@ -146,9 +146,11 @@ class ServerConnection(_Connection):
         if self._codec.awaits_continue:
             await self._write(self._codec.encode_continue())
 
-    def send_interim_nowait(self) -> None:
+    def send_interim_nowait(self) -> bool:
+        """False for a caller on HTTP/1.0, which has no interim responses."""
         data = self._codec.encode_continue()
         self._unsent = data[sockets.send_nowait(self.stream, data) :]
+        return bool(data)
 
     async def send_response(self, response: Response) -> None:
         """Send `response`. Its own Content-Length counts only where it describes a body left out."""

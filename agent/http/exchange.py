@@ -34,7 +34,7 @@ class Exchange:
         self, connection: ServerConnection, request: Request, limits: Limits, scheme: bytes = b"http"
     ) -> None:
         self._connection = connection
-        self._half_closed = False
+        self._half_closed = self._stayed_open = False
         self._arrived = trio.current_time()
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
@@ -100,14 +100,18 @@ class Exchange:
 
         One that closed its socket looks like one that only finished sending, until something is sent to it.
         So if the answer is slow, it gets an interim response, which a closed socket answers with a reset.
+        On HTTP/1.0 we go by the time instead: one that still listens stops sending at once.
         """
         connection, stream = self._connection, self._connection.stream
-        if not self._half_closed and sockets.peer_stopped_sending(stream):
-            if connection.responded:
+        slow = trio.current_time() >= self._arrived + CALLER_CHECK_INTERVAL
+        if self._half_closed or not sockets.peer_stopped_sending(stream):
+            self._stayed_open |= slow
+        elif connection.responded:
+            return True
+        elif slow:
+            if not connection.send_interim_nowait() and self._stayed_open:
                 return True
-            if trio.current_time() >= self._arrived + CALLER_CHECK_INTERVAL:
-                self._half_closed = True
-                connection.send_interim_nowait()
+            self._half_closed = True
         return sockets.is_reset(stream)
 
 

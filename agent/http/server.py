@@ -70,7 +70,7 @@ class Server:
         self._accepting = trio.CancelScope()
         self._open = 0
         # For each connection: the scope in which it awaits a request, or the exchange under way.
-        self._doing: dict[ServerConnection, trio.CancelScope | Exchange] = {}
+        self._states: dict[ServerConnection, trio.CancelScope | Exchange] = {}
         self._refused_at: dict[ServerConnection, float] = {}
 
     @property
@@ -88,7 +88,7 @@ class Server:
     def drain(self) -> None:
         """Stop listening, close idle connections, and close the others after their responses."""
         self._accepting.cancel()
-        for activity in self._doing.values():
+        for activity in self._states.values():
             if isinstance(activity, Exchange):
                 activity.keep_alive = False
             else:
@@ -125,12 +125,12 @@ class Server:
             await self._refuse(connection, HttpError(500, "internal error; see the agent's log"))
         finally:
             self._open -= 1
-            self._doing.pop(connection, None)
+            self._states.pop(connection, None)
             self._refused_at.pop(connection, None)
             await trio.aclose_forcefully(stream)
 
     async def _handshake(self, connection: ServerConnection, stream: TlsStream, seconds: float) -> None:
-        with trio.move_on_after(min(seconds, self._limits.client_timeout)) as self._doing[connection]:
+        with trio.move_on_after(min(seconds, self._limits.client_timeout)) as self._states[connection]:
             try:
                 if not self.draining:
                     return await stream.handshake()
@@ -143,11 +143,11 @@ class Server:
 
     async def _serve_request(self, connection: ServerConnection) -> bool:
         request = None
-        with trio.move_on_after(self._limits.client_timeout) as self._doing[connection]:
+        with trio.move_on_after(self._limits.client_timeout) as self._states[connection]:
             request = await connection.receive_request()
         if request is None:
             return False
-        exchange = self._doing[connection] = Exchange(connection, request, self._limits, self._scheme)
+        exchange = self._states[connection] = Exchange(connection, request, self._limits, self._scheme)
         exchange.keep_alive = not self.draining
         try:
             await self._handler(exchange)

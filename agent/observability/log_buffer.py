@@ -56,7 +56,7 @@ class LogBuffer(logging.Handler):
             self._lines.setdefault(function, deque()).append(line)
             self._count(line, +1)
             while self._size > self._max_size:
-                self._make_room()
+                self._free_space()
         self._wake_readers()
 
     def read(self, after: int, function: str | None, call_id: str | None) -> tuple[list[Line], int]:
@@ -92,7 +92,7 @@ class LogBuffer(logging.Handler):
         self._size += size
         self._sizes[line.function] = self._sizes.get(line.function, 0) + size
 
-    def _make_room(self) -> None:
+    def _free_space(self) -> None:
         function = max(self._sizes, key=self._sizes.__getitem__)
         buffer = self._lines[function]
         for _ in range(len(buffer) // 10 + 1):  # several, so that the search above is rare

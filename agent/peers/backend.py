@@ -33,7 +33,7 @@ class Backend:
     def leads(self) -> bool:
         return True
 
-    def cut_off(self) -> bool:
+    def is_disconnected(self) -> bool:
         """From the database, so that no leader knows of our calls."""
         return False
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 SCALER, SCRAPER = "scaler", "scraper"
 
-_TOPIC = "presence"
+_TOPIC = "presence"  # as agents of every release call it
 _HEARTBEAT_INTERVAL = 1
 _GATHER = 0.005
 _ROLE_MARGIN = 2  # we give a role up this long before another may take it

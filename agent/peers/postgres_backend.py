@@ -78,7 +78,7 @@ class PostgresBackend(Backend):
     def leads(self) -> bool:
         return self.membership.holds(SCALER) and self.membership.connected
 
-    def cut_off(self) -> bool:
+    def is_disconnected(self) -> bool:
         return not self.membership.connected
 
     async def join_peers(
@@ -113,8 +113,8 @@ class PostgresBackend(Backend):
             )
 
         membership.describe = describe
-        membership.notifications.on(WORK, queue.look_again)
-        membership.notifications.on(SETTLED, partial(queue.look_again, check_claims=True))
+        membership.notifications.on(WORK, queue.wake)
+        membership.notifications.on(SETTLED, partial(queue.wake, check_claims=True))
         for service in (
             membership.notifications.run,
             membership.run,
@@ -169,7 +169,7 @@ class PostgresBackend(Backend):
                 await queue.refresh()
                 for function_id, counts in self.store.counts.items():
                     if any(map(counts.get, UNFINISHED)):
-                        queue.look_again(function_id)
+                        queue.wake(function_id)
 
 
 @asynccontextmanager

@@ -35,7 +35,7 @@ class ClaimRequest:
     delivered: list[str]  # those that a replica has, and whose records do not say so yet
     awaited: set[str]  # deferred here, so that our own clock, which cannot jump, ends their wait
     counts: Counter[State]  # these only spare us queries that would find nothing
-    room: int
+    free_slots: int
     now: float
     reclaim: bool
 
@@ -49,7 +49,7 @@ class ClaimBatch:
 
 
 def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransaction) -> ClaimBatch:
-    spec, now, room = request.spec, request.now, request.room
+    spec, now, free_slots = request.spec, request.now, request.free_slots
     everywhere = store.lock_function(tables, spec.fn.id)
     counts = request.counts if everywhere is None else everywhere
     lost = _record_and_renew(request, now + store.lease, tables)
@@ -77,11 +77,13 @@ def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransacti
         ended = sum(
             _is_running(change.old) and not _is_running(change.new) for change in tables.changes.values()
         )
-        room = min(room, spec.slimfaas.number_parallel_request - everywhere[State.RUNNING] + ended)
+        free_slots = min(
+            free_slots, spec.slimfaas.number_parallel_request - everywhere[State.RUNNING] + ended
+        )
 
-    ready, next_retry = due(State.RETRYING, room)  # these are older than any that has had no try
-    if counts[State.QUEUED] and len(ready) < room:
-        ready += tables.earliest(spec.fn.id, State.QUEUED, room - len(ready))
+    ready, next_retry = due(State.RETRYING, free_slots)  # these are older than any that has had no try
+    if counts[State.QUEUED] and len(ready) < free_slots:
+        ready += tables.earliest(spec.fn.id, State.QUEUED, free_slots - len(ready))
     requests, claimed = tables.requests(ready), []
     for record in (record for record in ready if record.id in requests):
         tables.advance(record, partial(with_sender, request=requests[record.id]))

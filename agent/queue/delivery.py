@@ -108,20 +108,20 @@ class DeliveryLoop:
             most = 0
         elif self._pause and not any(active.started for active in self._tries.values()):
             most = min(most, 1)
-        room = int(min(most - self._open, MAX_BATCH))
+        free_slots = int(min(most - self._open, MAX_BATCH))
         held = list(self._tries) if now >= self._check_at else []
         delivered = [call_id for call_id, due in self._delivered.items() if due <= now]
         self._alarm.ring_by(min((due for due in self._delivered.values() if due > now), default=math.inf))
         may_be_work = store.lease or any(map(counts.get, AWAITING))  # shared counts can be behind
         others_run = counts[State.RUNNING] > self._open + len(results)
         to_record = results or held or delivered
-        if not (to_record or others_run or counts[State.DEFERRED] or (room > 0 and may_be_work)):
+        if not (to_record or others_run or counts[State.DEFERRED] or (free_slots > 0 and may_be_work)):
             if self._tries:
                 self._alarm.ring_by(self._check_at)  # an alarm that rings early forgets its later time
             return
         awaited = {active.record.id for active in self._tries.values() if active.deferred}
         request = ClaimRequest(
-            spec, results, held, delivered, awaited, counts, room, store.clock(), store.may_reclaim
+            spec, results, held, delivered, awaited, counts, free_slots, store.clock(), store.may_reclaim
         )
         checked_at, self._check_at = self._check_at, math.inf if held else self._check_at
         try:

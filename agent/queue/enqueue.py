@@ -88,7 +88,7 @@ class Enqueuer:
             if (key := options.key) and (first := await self._store.read(partial(_by_key, spec, key))):
                 await self._receive(call.body, upload, keep=False)
                 return _repeat(first, upload)
-            self._require_room(spec.fn.id, length_of(call.body) or 0)  # only what has arrived is reserved
+            self._require_space(spec.fn.id, length_of(call.body) or 0)  # only what has arrived is reserved
             entry = self._entry(
                 spec, call, options, upload, await self._receive(call.body, upload, keep=True)
             )
@@ -102,7 +102,7 @@ class Enqueuer:
 
     def _reserve(self, upload: _Upload, size: int) -> None:
         if size > upload.reserved:
-            self._require_room(upload.function_id, size - upload.reserved)
+            self._require_space(upload.function_id, size - upload.reserved)
             self._set_reserved(upload, size)
 
     def _set_reserved(self, upload: _Upload, size: int) -> None:
@@ -112,7 +112,7 @@ class Enqueuer:
         if not self._reserved[upload.function_id]:
             del self._reserved[upload.function_id]
 
-    def _require_room(self, function_id: str, size: int) -> None:
+    def _require_space(self, function_id: str, size: int) -> None:
         everyones, its = self._store.sizes, self._store.sizes_of[function_id]
         own = its.total() - its[State.SUCCEEDED] + self._reserved[function_id]
         others = everyones.total() - everyones[State.SUCCEEDED] + self._all_reserved - own
@@ -199,7 +199,7 @@ def _enter(entries: list[_Entry], tables: QueueTransaction) -> list[Record]:
         ):
             tables.add(record, entry.request)
         records.append(record)
-    tables.transaction.require_room(sum(len(entry.request) + lifecycle.OVERHEAD for entry in entries))
+    tables.transaction.require_space(sum(len(entry.request) + lifecycle.OVERHEAD for entry in entries))
     return records
 
 

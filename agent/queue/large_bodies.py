@@ -11,7 +11,7 @@ _PIECES_PER_DELETION = 16  # a large body goes in steps, as each holds up all ot
 
 async def write_piece(database: Database, call_id: str, position: int, data: bytes, *, durable: bool) -> None:
     def write(transaction: Transaction) -> None:
-        transaction.require_room(len(data))
+        transaction.require_space(len(data))
         transaction.execute("INSERT INTO pieces VALUES (?, ?, ?)", [call_id, position, data])
 
     await database.transact(write, durable=durable)

@@ -12,7 +12,7 @@ from agent.storage.database import Row, Transaction
 COLUMNS = "id, function_id, state, due, size, document"
 LARGEST = 10**12
 # No function's queries would ever find these, or else they could not be summed.
-UNREACHABLE = (
+INVALID_ROWS = (
     f"state NOT IN ({', '.join(repr(state.value) for state in State)}) OR NOT due BETWEEN 0 AND 1e18"
     f" OR NOT size BETWEEN 0 AND {LARGEST} OR length(function_id) <> 26"
 )

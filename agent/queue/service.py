@@ -45,7 +45,7 @@ class Queue:
 
     async def open(self) -> None:
         """Take up what the last run left."""
-        await self._store.transact(QueueTransaction.set_unreachable_aside)
+        await self._store.transact(QueueTransaction.set_invalid_aside)
         await self._store.open()
         if not self._store.lease:
             await self._for_each([State.RUNNING], None, _give_back)
@@ -84,7 +84,7 @@ class Queue:
         """Learn what other agents have done to the counts."""
         await self._store.refresh()
 
-    def look_again(self, function_id: str, *, check_claims: bool = False) -> None:
+    def wake(self, function_id: str, *, check_claims: bool = False) -> None:
         if loop := self._loops.get(function_id):
             loop.refresh(check_claims=check_claims)
 

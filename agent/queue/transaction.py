@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from agent.queue.lifecycle import Record, State
 from agent.queue.payloads import StoredRequest
-from agent.queue.rows import COLUMNS, UNREACHABLE, record_in, request_in
+from agent.queue.rows import COLUMNS, INVALID_ROWS, record_in, request_in
 from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Row, Transaction
 
@@ -70,8 +70,8 @@ class QueueTransaction:
     def oldest_successes(self, most: int) -> list[Record]:
         return self._records("state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED", most)
 
-    def set_unreachable_aside(self) -> None:
-        self._readable(self.transaction.execute(f"{_SELECT} {UNREACHABLE}"))
+    def set_invalid_aside(self) -> None:
+        self._readable(self.transaction.execute(f"{_SELECT} {INVALID_ROWS}"))
 
     def requests(self, records: Sequence[Record]) -> dict[str, StoredRequest]:
         """Call it before these records are changed."""

@@ -19,7 +19,7 @@ HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
 def encode_call(call: Call, deadline: float) -> Request:
     headers = [_HOST, *platform_headers(call, deadline)]
     if call.direct:
-        headers += [(wire.DIRECT_URL, call.url), *unforgeable(request_headers(call))]
+        headers += [(wire.DIRECT_URL, call.url), *without_reserved_headers(request_headers(call))]
     else:
         headers += [
             (wire.INTENT, wire.HTTP_INTENT),
@@ -56,7 +56,7 @@ def request_headers(call: Call) -> wire.Headers:
     return without(call.headers, *(name.lower() for name, _ in ours)) + ours
 
 
-def unforgeable(headers: wire.Headers) -> wire.Headers:
+def without_reserved_headers(headers: wire.Headers) -> wire.Headers:
     """A caller's headers, for where they travel unwrapped: less those that only the agent may set."""
     return without(_less_the_agents_own(headers), b"content-length")
 

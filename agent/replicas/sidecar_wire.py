@@ -10,7 +10,7 @@ from agent.dispatch.call import Call, TryInfo
 from agent.functions.model import MAX_TIMEOUT
 from agent.functions.spec import Clocks
 from agent.http.messages import ClientFault, Request, without
-from agent.replicas.fn_contract import unforgeable
+from agent.replicas.fn_contract import without_reserved_headers
 from fdk import wire
 
 CONTAINER = "slimfn-sidecar"  # by this name a pod is known to have one
@@ -41,7 +41,7 @@ def decode_call(request: Request, origin: bytes, usual: Clocks) -> tuple[Call, C
         return wire.find(request.headers, name) or b""
 
     path, _, query = request.target.partition(b"?")
-    headers = unforgeable(without(wire.end_to_end(request.headers), b"host", b"expect"))
+    headers = without_reserved_headers(without(wire.end_to_end(request.headers), b"host", b"expect"))
     call = Call(request.method, given(_URL) or origin + request.target, path, query, headers, request.body)
     call.params, call.direct = given(wire.PARAMS), bool(given(_DIRECT))
     try:

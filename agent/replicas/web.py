@@ -11,7 +11,7 @@ from agent.http import sockets
 from agent.http.client import NotSent, round_trip
 from agent.http.connection import ClientConnection
 from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone
-from agent.replicas.fn_contract import platform_headers, request_headers, unforgeable
+from agent.replicas.fn_contract import platform_headers, request_headers, without_reserved_headers
 from agent.replicas.instance import Instance, ending_of, failure
 from agent.tasks import Alarm, in_background
 from fdk import wire
@@ -69,7 +69,11 @@ class WebReplica:
         await self._send(self._request(call, deadline), deliver)
 
     def _request(self, call: Call, deadline: float) -> Request:
-        headers = [self._host, *platform_headers(call, deadline), *unforgeable(request_headers(call))]
+        headers = [
+            self._host,
+            *platform_headers(call, deadline),
+            *without_reserved_headers(request_headers(call)),
+        ]
         return Request(
             call.method, call.path + (b"?" + call.query if call.query else b""), headers, call.body
         )

@@ -13,7 +13,7 @@ from agent.dispatch.call import Call, CallError, Failed, NotDelivered, TryInfo, 
 from agent.http.messages import ClientGone, Respond, Response, length_of, read_all
 from agent.http.websocket import WebSocket
 from agent.ids import new_uuid
-from agent.replicas.fn_contract import platform_headers, unforgeable
+from agent.replicas.fn_contract import platform_headers, without_reserved_headers
 from agent.replicas.worker_stream import CHUNK, Stream, send_chunks
 from agent.settings import MIB
 from agent.tasks import in_background
@@ -177,7 +177,7 @@ class WorkerReplica:
 def _head_of(call: Call, deadline: float) -> wire.RequestHead:
     headers = [
         (b"Host", call.url.split(b"/")[2]),
-        *unforgeable(call.headers),
+        *without_reserved_headers(call.headers),
         *platform_headers(call, deadline),
     ]
     if call.url.startswith(b"https:"):

@@ -117,7 +117,7 @@ class Stream:
         elif kind == MessageType.SYNC_RESPONSE_CHUNK and self._head:
             self._spool.feed(payload)
             if self._spool.full:
-                await self._make_room()
+                await self._free_space()
         elif kind == MessageType.SYNC_RESPONSE_END and self._head:
             self._spool.end()
         elif MessageType.SYNC_RESPONSE_START <= kind <= MessageType.SYNC_RESPONSE_END:
@@ -141,7 +141,7 @@ class Stream:
         except wire.WireError as error:
             self.fail(_broke_the_protocol(str(error)[:200]))
 
-    async def _make_room(self) -> None:
+    async def _free_space(self) -> None:
         try:
             await self._spool.make_room()
         except SpoolFull:

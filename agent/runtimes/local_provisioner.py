@@ -13,7 +13,7 @@ from agent.dispatch.replica import Replica, Starter
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.runtimes.memory_budget import MemoryBudget
-from agent.scaling.demand import PATIENCE, Growth, backoff, removals
+from agent.scaling.demand import SCALE_UP_DELAY, Growth, backoff, removals
 from agent.tasks import Alarm
 
 Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
@@ -91,7 +91,7 @@ class LocalProvisioner:
                 await self._alarm.wait()
 
     def _on_backlog(self) -> None:
-        self._alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
+        self._alarm.ring_by(trio.current_time() + (SCALE_UP_DELAY if self._pool.members else 0))
 
     def _retire_generation(self) -> None:
         for scope in self._generation.pending:

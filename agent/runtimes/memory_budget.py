@@ -61,15 +61,15 @@ class MemoryBudget:
 
     def is_deadlocked(self, function: Function) -> bool:
         """Whether the room that it needs is held by replicas which stay until nested calls are answered."""
-        held = 0
+        held, suspects = 0, []
         for other, guaranteed in self.functions.items():
             if members := other.pool.members:
-                # An untrusted process cannot be told from other callers, so it may have made any of them.
-                calls = max(
-                    other.calls_out, 0 if other.spec.slimfaas.trusted else function.pool.nested_waiting
-                )
-                waiting = min(calls, sum(member.busy for member in members))
-                held += max(waiting, min(guaranteed, len(members))) * other.spec.fn.memory
+                busy, memory = sum(member.busy for member in members), other.spec.fn.memory
+                staying = max(min(other.calls_out, busy), min(guaranteed, len(members)))
+                held += staying * memory
+                suspects += [] if other.spec.slimfaas.trusted else [memory] * (busy - staying)
+        # An untrusted process cannot be told from other callers, so any may have made one of the calls.
+        held += sum(sorted(suspects, reverse=True)[: function.pool.nested_waiting])
         return held + function.spec.fn.memory > self.megabytes
 
     def release(self, megabytes: int, replica: object) -> None:

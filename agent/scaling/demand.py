@@ -15,14 +15,14 @@ from dataclasses import dataclass
 from agent.dispatch.pool import PoolStatistics
 from agent.dispatch.provisioner import ScaleTarget
 
-PATIENCE = 0.03  # how long calls wait before a replica is added
+SCALE_UP_DELAY = 0.03  # how long calls wait before a replica is added
 STARTS_AT_A_TIME = 4
 
 _SLOW_CALL = 0.25
 _MEASURING_TIME = 0.25
 _LEAST_GAIN = 1 / 3  # of the gain that a step would bring if replicas did not compete
 _PLATEAU_TIME = 300
-_LULL = 2  # after this long without a backlog, what we measured is forgotten, unless it was a plateau
+_IDLE_RESET = 2  # after this long without a backlog, what we measured is forgotten, unless it was a plateau
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,12 @@ class Growth:
         """`room` is how many more the maximum allows, counting those that have yet to stop."""
         alive = load.ready + starting
         wanted = max(target.floor, min(load.waiting, 1)) - alive
-        if now - load.backlog_since >= PATIENCE:
+        if now - load.backlog_since >= SCALE_UP_DELAY:
             wanted = max(wanted, min(load.waiting - starting, self._step(now, load, starting)))
         return max(0, min(wanted, STARTS_AT_A_TIME - starting, target.ceiling - alive, room))
 
     def _step(self, now: float, load: PoolStatistics, starting: int) -> int:
-        fresh = now - self._last_backlog > _LULL
+        fresh = now - self._last_backlog > _IDLE_RESET
         self._last_backlog = now
         at_plateau = now < self._plateau_until and self._capacity and load.ready >= self._capacity.ready
         if fresh:
@@ -69,7 +69,7 @@ class Growth:
             if not at_plateau:
                 self._capacity, self._plateau_until = None, -math.inf
         # When the processors are full, as starts make them, a short standstill means nothing.
-        standstill = _SLOW_CALL if at_plateau or (starting and load.finished) else PATIENCE
+        standstill = _SLOW_CALL if at_plateau or (starting and load.finished) else SCALE_UP_DELAY
         stalled = now - load.last_progress >= max(standstill, 2 * load.last_run_seconds)
         if not load.ready or stalled or load.last_run_seconds >= _SLOW_CALL:
             return STARTS_AT_A_TIME

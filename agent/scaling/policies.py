@@ -53,8 +53,8 @@ def remember(now: float, behavior: Behavior, history: History, current: int, wis
 def limit_up(now: float, up: Direction, history: History, current: int, wish: int) -> Restraint | None:
     """What keeps the count below `wish`, if anything does. `history` includes this moment."""
     window = _window(now, up, history.low_wishes, current, +1)
-    allowances = _allowances(now, up, history.low_counts, current, +1)
-    policy = max(allowances, key=lambda each: (each.replicas, -(each.seconds_left or 0)))
+    limits = _policy_limits(now, up, history.low_counts, current, +1)
+    policy = max(limits, key=lambda each: (each.replicas, -(each.seconds_left or 0)))
     tightest = window if window.replicas <= policy.replicas else policy
     return tightest if tightest.replicas < wish else None
 
@@ -64,8 +64,8 @@ def limit_down(now: float, down: Direction, history: History, current: int, wish
     window = _window(now, down, history.high_wishes, current, -1)
     if window.replicas == current:
         return window
-    allowances = _allowances(now, down, history.high_counts, current, -1)
-    policy = max(allowances, key=lambda each: (each.replicas, each.seconds_left or 0))
+    limits = _policy_limits(now, down, history.high_counts, current, -1)
+    policy = max(limits, key=lambda each: (each.replicas, each.seconds_left or 0))
     tightest = window if window.replicas >= policy.replicas else policy
     return tightest if tightest.replicas > wish else None
 
@@ -82,16 +82,18 @@ def _window(now: float, direction: Direction, wishes: Points, current: int, sign
     return Restraint("window", replicas, since + seconds - now, window_seconds=seconds)
 
 
-def _allowances(now: float, direction: Direction, counts: Points, current: int, sign: int) -> list[Restraint]:
+def _policy_limits(
+    now: float, direction: Direction, counts: Points, current: int, sign: int
+) -> list[Restraint]:
     """Each policy's step is measured from the farthest that the count has been during its period."""
-    allowances = []
+    limits = []
     for policy in direction.policies:
         if policy.value:
             time, base = _since(counts, now - policy.period_seconds)[0]
             step = policy.value if policy.type == "Pods" else -(-base * policy.value // 100)
             reach = max(current, base + step) if sign > 0 else min(current, base - step)
-            allowances.append(Restraint("policy", reach, time + policy.period_seconds - now, policy=policy))
-    return allowances or [Restraint("policy", current, None, policy=direction.policies[0])]
+            limits.append(Restraint("policy", reach, time + policy.period_seconds - now, policy=policy))
+    return limits or [Restraint("policy", current, None, policy=direction.policies[0])]
 
 
 def _longest_period(direction: Direction) -> int:

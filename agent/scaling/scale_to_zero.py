@@ -17,7 +17,7 @@ class Wake(NamedTuple):
     source: str | None = None  # the other function, for `any_call` and `dependent`
 
 
-def wakefulness(now: float, functions: Mapping[str, Rules], calls: Mapping[str, float]) -> dict[str, Wake]:
+def wake_reasons(now: float, functions: Mapping[str, Rules], calls: Mapping[str, float]) -> dict[str, Wake]:
     """`calls` has the time of each function's last call, which is `now` while one waits or runs."""
     busiest = max(calls, key=calls.__getitem__, default=None)
     activity: dict[str, float] = {}

@@ -27,7 +27,7 @@ from agent.scaling.decision import Decision, decide
 from agent.scaling.depends_on import unready, with_dependencies
 from agent.scaling.function_settings import Rules
 from agent.scaling.policies import History
-from agent.scaling.scale_to_zero import Wake, wakefulness
+from agent.scaling.scale_to_zero import Wake, wake_reasons
 from agent.scaling.triggers import Reading, Triggers
 from agent.tasks import Alarm, in_slices
 
@@ -58,11 +58,11 @@ class _FunctionState:
 
 class Scaler:
     def __init__(
-        self, registry: Registry, store: SampleStore, clock: Callable[[], float] = time.time
+        self, registry: Registry, samples: SampleStore, clock: Callable[[], float] = time.time
     ) -> None:
         self.on_wake: Callable[[], None] = lambda: None
         self._registry = registry
-        self._store = store
+        self._samples = samples
         self._clock = clock
         self._states: dict[str, _FunctionState] = {}  # this and the rest are by qualified name
         self._rules: dict[str, Rules] = {}
@@ -117,7 +117,7 @@ class Scaler:
         before = {function: self._states.get(function.spec.qualified_name) for function in changed}
         for function, old in before.items():  # all of these first, since a name may pass between two
             if old and old.job != self._registry.name_of(function):
-                self._store.forget(old.job)
+                self._samples.forget(old.job)
         for function, old in before.items():
             self._keep(function, old)
         names = {function.spec.qualified_name for function in changed}
@@ -129,7 +129,7 @@ class Scaler:
         self._decide_now(names)
 
     def _drop(self, name: str) -> None:
-        self._store.forget(self._states.pop(name).job)
+        self._samples.forget(self._states.pop(name).job)
         del self._rules[name]
         self._dependents.pop(name, None)
         self._wake_with_any.discard(name)
@@ -137,13 +137,13 @@ class Scaler:
 
     def _keep(self, function: Function, old: _FunctionState | None) -> None:
         spec, name, job = function.spec, function.spec.qualified_name, self._registry.name_of(function)
-        triggers = Triggers(spec.slimfaas.scale, job, self._store.namespace)
+        triggers = Triggers(spec.slimfaas.scale, job, self._samples.namespace)
         state = self._states[name] = _FunctionState(
             function, self._registry.provisioner_of(function), spec, job, triggers
         )
         if old:  # a deploy does not start its windows afresh
             state.history, state.decision = old.history, old.decision
-        self._store.require(job, triggers.metric_names)
+        self._samples.require(job, triggers.metric_names)
         function.pool.on_activity = partial(self._on_call, name)
         self._rules[name] = rules = Rules.of(spec, ())
         (self._wake_with_any.add if rules.wakes_with_any else self._wake_with_any.discard)(name)
@@ -177,7 +177,7 @@ class Scaler:
         if name not in self._states:
             return
         now, woken = self._clock(), self._with_dependencies([name])
-        wakes = wakefulness(now, woken, self._calls(now, woken))
+        wakes = wake_reasons(now, woken, self._calls(now, woken))
         self._new_wakes |= wakes
         for each, wake in wakes.items():
             if not ((last := self._states[each].decision) and last.woken_by):
@@ -199,7 +199,7 @@ class Scaler:
         rules = self._rules
         if self._wake_with_any.isdisjoint(involved):
             rules = {name: self._rules[name] for name in involved}
-        return wakefulness(now, rules, self._calls(now, rules))
+        return wake_reasons(now, rules, self._calls(now, rules))
 
     def _calls(self, now: float, names: Iterable[str]) -> dict[str, float]:
         """Pools keep time by trio's clock, and schedules by the wall's."""
@@ -223,11 +223,11 @@ class Scaler:
         if state.provisioner is None:
             return
         if rules.scale.triggers:
-            state.readings = state.triggers.read(self._store, now)
+            state.readings = state.triggers.read(self._samples, now)
         decision, state.history = self._decide(name, now, wake)
         _log_problems(state, decision)
         before, state.decision = state.decision, decision
-        state.provisioner.scale_to(_target(decision, rules))
+        state.provisioner.scale_to(_scale_target(decision, rules))
 
         if decision.waiting_for:
             self._held_back.add(name)
@@ -260,7 +260,7 @@ def _dependencies(functions: list[Dependent]) -> dict[str, tuple[str, ...]]:
     return graph
 
 
-def _target(decision: Decision, rules: Rules) -> ScaleTarget:
+def _scale_target(decision: Decision, rules: Rules) -> ScaleTarget:
     guaranteed = rules.minimum if decision.woken_by in ("call", "any_call") else decision.floor
     wait_reason = (
         f"it depends on {', '.join(decision.waiting_for)}, not yet ready" if decision.waiting_for else ""

@@ -15,7 +15,7 @@ class Transaction(Protocol):
         A SELECT may end with FOR UPDATE and SKIP LOCKED, which a database with one writer ignores.
         """
 
-    def require_room(self, size: int, /) -> None:
+    def require_space(self, size: int, /) -> None:
         """Raise `StorageUnavailable` if new work of this size would take the room that old work needs."""
 
 

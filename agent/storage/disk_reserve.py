@@ -42,7 +42,7 @@ class Reserve:
             most = min(most, _pragma(connection, "page_count") + growth // _pragma(connection, "page_size"))
         connection.execute(f"PRAGMA max_page_count = {most}")
 
-    def require_room(self, connection: sqlite3.Connection, size: int) -> None:
+    def require_space(self, connection: sqlite3.Connection, size: int) -> None:
         if self._held:
             return
         reusable = _pragma(connection, "freelist_count") * _pragma(connection, "page_size")

@@ -53,7 +53,7 @@ class _Connection:
         cursor = self.raw.execute(sql.replace("?", "%s"), values or None)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
-    def require_room(self, size: int, /) -> None:
+    def require_space(self, size: int, /) -> None:
         """The server's disk is its own to manage."""
 
     def close(self) -> None:

@@ -66,8 +66,8 @@ class SqliteDatabase:
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         return self._connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
 
-    def require_room(self, size: int, /) -> None:
-        self._reserve.require_room(self._connection, size)
+    def require_space(self, size: int, /) -> None:
+        self._reserve.require_space(self._connection, size)
 
     async def run(self) -> None:
         """Commit until closed. Nothing cancels this, as a job's owner could then wait for ever."""
@@ -137,7 +137,7 @@ class Reader:
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         return self._connection.execute(sql, parameters).fetchall()
 
-    def require_room(self, size: int, /) -> None:
+    def require_space(self, size: int, /) -> None:
         raise StorageUnavailable("the database is open for reading only")
 
     def copy_to(self, path: Path) -> None:
@@ -191,7 +191,7 @@ def _opening(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _translating_errors() -> Iterator[None]:
-    """Tell the machine's troubles from mistakes in our own SQL."""
+    """Tell the machine's errors from mistakes in our own SQL."""
     try:
         yield
     except sqlite3.DatabaseError as error:

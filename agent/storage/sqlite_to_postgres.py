@@ -63,9 +63,9 @@ def _copy(data: DataFolder, packed: list[Path], target: Transaction) -> Counter[
     with closing(sqlite3.connect(data.database)) as source:
         for table, at_a_time in _TABLES.items():
             for rows in iter(partial(source.execute(f"SELECT * FROM {table}").fetchmany, at_a_time), []):
-                marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
+                placeholders = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
                 target.execute(
-                    f"INSERT INTO {table} VALUES {marks}", [value for row in rows for value in row]
+                    f"INSERT INTO {table} VALUES {placeholders}", [value for row in rows for value in row]
                 )
                 copied[table] += len(rows)
     target.execute("DELETE FROM tallies")

@@ -17,6 +17,7 @@ class H11Codec:
     ) -> None:
         self._h11 = h11.Connection(h11.SERVER if serving else h11.CLIENT, max_incomplete_event_size=max_head)
         self._max_head = max_head
+        self._omits_body = False
         self._afterwards = afterwards  # makes the codec that handed this one a single exchange
 
     @property
@@ -46,6 +47,7 @@ class H11Codec:
         if event is h11.NEED_DATA:
             return None
         if type(event) is h11.Request:
+            self._omits_body = event.method == b"HEAD"  # known here, even if the head is then refused
             return Head(event.method, event.target, 0, *self._headers_and_length(event, len(event.target)))
         if type(event) is h11.Response:
             return Head(b"", b"", event.status_code, *self._headers_and_length(event, 0))
@@ -72,7 +74,7 @@ class H11Codec:
         return self._h11.send(h11.InformationalResponse(status_code=100, headers=[], reason=b"Continue"))
 
     def encode_piece(self, piece: bytes) -> bytes:
-        return self._h11.send(h11.Data(piece)) if piece else b""
+        return self._h11.send(h11.Data(piece)) if piece and not self._omits_body else b""
 
     def encode_end(self) -> bytes:
         return self._h11.send(_END)
@@ -81,6 +83,7 @@ class H11Codec:
         if self._afterwards and self._h11.trailing_data == (b"", False):
             return self._afterwards()
         self._h11.start_next_cycle()
+        self._omits_body = False
         return self
 
     def _next_event(self) -> Any:

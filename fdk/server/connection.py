@@ -34,7 +34,6 @@ class Connection:
         self._socket = sock
         self._scheduler = scheduler
         self._codec = new_codec(serving=True, max_head=_MAX_HEAD)
-        self._method = b""
         self._owed: int | None = None  # how much of a stream's declared length is still to come
         self._held = b""
         self.is_streaming = False
@@ -42,7 +41,6 @@ class Connection:
 
     async def next_request(self) -> Head:
         """Wait for a request. Its body is then in `body`."""
-        self._method = b""
         try:
             while not isinstance(head := self._codec.next_head(), Head):
                 if head:
@@ -52,7 +50,6 @@ class Connection:
                     self._codec.feed(_receive(self._socket))
         except EOFError:
             raise Disconnected from None
-        self._method = head.method
         self.is_streaming = False
         self.body = _Body(self._codec, self._socket, self._scheduler)
         if self._codec.awaits_continue:
@@ -63,7 +60,7 @@ class Connection:
         # A peer that writes all of its request before it reads would otherwise never see the reply.
         await self.body.discard()
         head = self._codec.encode_response(reply.status, _REASONS[reply.status], reply.headers, reply.length)
-        body = self._codec.encode_piece(b"" if self._method == b"HEAD" else reply.body)
+        body = self._codec.encode_piece(reply.body)
         if len(body) > _READ_SIZE:  # a second write costs less than a copy
             await self._send(head)
             head = b""

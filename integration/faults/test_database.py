@@ -9,7 +9,7 @@ import trio
 
 from agent.errors import StorageUnavailable
 from agent.storage.postgres import open_postgres
-from agent.storage.postgres_primitives import LEASE, lock, write_note
+from agent.storage.postgres_primitives import LEASE, lock, write_value
 from integration.harness import RawConnection, wait_until, write_function
 
 
@@ -70,7 +70,7 @@ async def test_a_frozen_agent_loses_its_lock_before_the_others_leases_run_out(db
 
 async def test_no_connection_is_kept_to_a_server_that_only_reads(postgres, db):
     """After a failover, the name can lead to a standby for a while."""
-    write = partial(write_note, name="a", value="b")
+    write = partial(write_value, name="a", value="b")
     async with open_postgres(db) as database:
         alter(postgres, db, "SET default_transaction_read_only = on")
         ours = "FROM pg_stat_activity WHERE application_name = 'slimfn'"

@@ -21,9 +21,10 @@ def test_one_is_refused_at_once_and_the_other_then_runs(serve, tmp_path, gate, t
     agent.wait_for_line("asking failed", "--max-memory")
 
 
-def test_it_waits_for_a_replica_that_will_end_by_itself(serve, tmp_path, gate):
+@pytest.mark.parametrize("trust", ["Trusted", "Untrusted"])
+def test_it_waits_for_a_replica_that_will_end_by_itself(serve, tmp_path, gate, trust):
     for name in "a", "b", "inner":
-        write_function(tmp_path / name, timeout=100)
+        write_function(tmp_path / name, timeout=100, annotations=slimfaas(DefaultTrust=trust))
     agent = serve(tmp_path, "--max-memory", 256)
     unrelated, nested = agent.hold("b", gate), ask_inner(agent, "a", "/")
     wait_until(lambda: agent.metrics()['slimfn_calls_waiting{function="inner"}'], "the nested call")

@@ -27,7 +27,7 @@ async def runtime(catalog, *, leading, service_url=None):
 
     settings = Settings(runtime="kubernetes", sidecar_image=AGENT_IMAGE, service_url=service_url)
     async with plain_nursery() as nursery:
-        leadership = SimpleNamespace(leads=leads, cut_off=lambda: False)
+        leadership = SimpleNamespace(leads=leads, is_disconnected=lambda: False)
         cluster = await open_kubernetes(nursery, LocalReplicas(settings, None, None, None), leadership)
         agent.registry = Registry(nursery, cluster.provisioner, 10)
         cluster.offering_to(agent.registry.offer)([image_function(name, FN_IMAGE) for name in catalog], ())

@@ -222,7 +222,7 @@ def test_a_collector_that_hangs_holds_up_neither_calls_nor_the_exit(tmp_path):
 def test_unless_it_is_asked_for_the_sdk_is_not_imported():
     code = """
 import sys, agent.app, agent.bridge.service, agent.cli.log_setup
-with agent.cli.reporting.reporting("slimfn", "info", "text"):
+with agent.cli.log_setup.reporting("slimfn", "info", "text"):
     print(*sys.modules)
 """
     modules = subprocess.check_output([sys.executable, "-c", code], text=True, env={})

@@ -160,7 +160,7 @@ async def test_a_call_that_was_running_at_a_crash_runs_again(queue, monkeypatch)
         function_id = rig.offer().spec.fn.id
 
         async def done():
-            rig.queue.look_again(function_id)
+            rig.queue.wake(function_id)
             return await rig.state(call_id) == "succeeded"
 
         await until(done)

@@ -20,7 +20,7 @@ _FRESH = 0.5
 
 
 class States:
-    """All clients share one survey, since with many functions it takes a while."""
+    """All clients share one snapshot, since with many functions it takes a while."""
 
     def __init__(self, registry: Registry, queue_counts: QueueCounts, node: str) -> None:
         self._registry = registry

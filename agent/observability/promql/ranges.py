@@ -19,7 +19,7 @@ class RangeFunction(NamedTuple):
 def _increase(series: Series, start: int, stop: int, now: float, argument: float) -> float:
     values = series.values
     increase = values[stop - 1] - values[start]
-    if series.fell_at > series.times[start]:  # a counter that fell has started again from zero
+    if series.last_reset_at > series.times[start]:  # a counter that fell has started again from zero
         increase += sum([before for before, after in pairwise(values[start:stop]) if after < before])
     return increase
 

@@ -13,7 +13,7 @@ NO_LABELS: Labels = frozenset()
 class Series:
     """Samples in order of time, which is in Unix seconds."""
 
-    __slots__ = ("ended_at", "fell_at", "key", "labels", "lookback", "times", "values")
+    __slots__ = ("ended_at", "key", "labels", "last_reset_at", "lookback", "times", "values")
 
     def __init__(self, labels: dict[str, str]) -> None:
         self.labels = labels
@@ -22,7 +22,7 @@ class Series:
         self.values = array("d")
         self.lookback = 0.0  # for how long a sample stands for the present
         self.ended_at = math.inf  # when its source stopped reporting it
-        self.fell_at = -math.inf  # spares `rate` the search for a counter's resets
+        self.last_reset_at = -math.inf  # spares `rate` the search for a counter's resets
 
     def append(self, time: float, value: float, lookback: float) -> None:
         times, values = self.times, self.values
@@ -30,7 +30,7 @@ class Series:
             kept = bisect_left(times, time)
             del times[kept:], values[kept:]
         if values and value < values[-1]:
-            self.fell_at = time
+            self.last_reset_at = time
         times.append(time)
         values.append(value)
         self.lookback, self.ended_at = lookback, math.inf

@@ -26,7 +26,7 @@ from agent.runtimes.kubernetes.objects import Deployment, Key, Problem, Workload
 from agent.runtimes.kubernetes.pod_identities import PodIdentities
 from agent.runtimes.kubernetes.pod_instance import PodInstance
 from agent.runtimes.kubernetes.sizing import Load, Sizing
-from agent.scaling.demand import PATIENCE, backoff
+from agent.scaling.demand import SCALE_UP_DELAY, backoff
 from agent.settings import Settings
 from agent.tasks import Alarm
 
@@ -44,7 +44,7 @@ class ClusterContext:
     settings: Settings
     identities: ReplicaIdentities
     leads: Callable[[], bool]
-    cut_off: Callable[[], bool]  # from the database, so that no leader hears of our calls
+    is_disconnected: Callable[[], bool]  # from the database, so that no leader hears of our calls
 
 
 def workload_key(spec: FunctionSpec) -> Key:
@@ -130,7 +130,7 @@ class PodProvisioner:
         self._write_alarm.ring()
 
     def _on_backlog(self) -> None:
-        self._write_alarm.ring_by(trio.current_time() + (PATIENCE if self._pool.members else 0))
+        self._write_alarm.ring_by(trio.current_time() + (SCALE_UP_DELAY if self._pool.members else 0))
         if self._problem:
             self._pods_alarm.ring()
 
@@ -174,7 +174,7 @@ class PodProvisioner:
     async def _write_while_leading(self) -> None:
         while not self._closed:
             self._write_alarm.ring_by(trio.current_time() + _TICK)
-            if self._cluster.cut_off():
+            if self._cluster.is_disconnected():
                 self._sizing = None
                 await self._wake_without_leader()
             elif self._other_owner or not self._cluster.leads():

@@ -29,7 +29,7 @@ _SWEEP_INTERVAL = 1
 class Leadership(Protocol):
     def leads(self) -> bool: ...
 
-    def cut_off(self) -> bool: ...
+    def is_disconnected(self) -> bool: ...
 
 
 class KubernetesRuntime(Runtime):
@@ -155,7 +155,7 @@ async def open_kubernetes(
     api = Api(credentials, settings.namespace or credentials.namespace, leads)
     cache = NamespaceCache(api)
     runtime = KubernetesRuntime(
-        replicas, ClusterContext(api, cache, settings, replicas.identities, leads, leadership.cut_off)
+        replicas, ClusterContext(api, cache, settings, replicas.identities, leads, leadership.is_disconnected)
     )
     await cache.start(nursery)
     nursery.start_soon(runtime.publish_changes)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 from agent.dispatch.pool import PeerLoad, PoolStatistics
 from agent.dispatch.provisioner import ScaleTarget
-from agent.scaling.demand import PATIENCE, Growth
+from agent.scaling.demand import SCALE_UP_DELAY, Growth
 
-LULL_PATIENCE = 30  # how long a step down waits for a moment with no call that it could cut short
+IDLE_WAIT = 30  # how long a step down waits for a moment with no call that it could cut short
 _PEER_DELAY = 1.5  # until the other agents' figures show what a new pod has changed
 
 
@@ -33,7 +33,7 @@ class Load:
         return math.ceil((self.shares + self.peer_load.shares) / self.shares_per_pod)
 
     @property
-    def fragile(self) -> bool:
+    def unsafe_to_shrink(self) -> bool:
         """Whether some work would not survive the end of its pod. None waits for a deferred call."""
         both = (self.running, self.shares), (self.peer_load.running, self.peer_load.shares)
         return any(shares > running if self.drains else running or shares for running, shares in both)
@@ -68,7 +68,7 @@ class Sizing:
             self._shrinking_since = math.inf
             return wanted + self._more(now, wanted, target, load)
         self._shrinking_since = min(self._shrinking_since, now)
-        if load.fragile and now < self._shrinking_since + LULL_PATIENCE:
+        if load.unsafe_to_shrink and now < self._shrinking_since + IDLE_WAIT:
             return current
         self._shrinking_since = math.inf
         return wanted
@@ -87,7 +87,7 @@ class Sizing:
             # Calls beyond the pods' capacity wait in sidecars, though each agent takes its own for running.
             excess = load.running + load.peer_load.running - here.ready * load.capacity
             remote = load.peer_load.waiting + (max(0, excess) if load.peer_load.running else 0)
-        since = min(here.backlog_since, now - 2 * PATIENCE) if remote else here.backlog_since
+        since = min(here.backlog_since, now - 2 * SCALE_UP_DELAY) if remote else here.backlog_since
         in_pods = replace(
             here, waiting=math.ceil((here.waiting + remote) / load.capacity), backlog_since=since
         )

@@ -14,7 +14,7 @@ from agent.functions.options import parse_options
 from agent.functions.slimfaas_annotations import ignored_annotations, parse_slimfaas
 from agent.functions.yaml_document import Document
 from agent.scaling.function_settings import Rules
-from agent.scaling.scale_to_zero import wakefulness
+from agent.scaling.scale_to_zero import wake_reasons
 
 seeded = settings(
     derandomize=True, max_examples=400, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -125,7 +125,7 @@ def use(text, name="func.yaml"):
     msgspec.json.encode([spec.fn, spec.triggers])
     assert all("\0" not in key + value for key, value in spec.environment().items())
     assert 0 < spec.clocks().run < float("inf")
-    wakefulness(1.8e9, {"f": Rules.of(spec, ())}, {"f": 1.8e9})
+    wake_reasons(1.8e9, {"f": Rules.of(spec, ())}, {"f": 1.8e9})
     return None
 
 

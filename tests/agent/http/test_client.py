@@ -139,3 +139,16 @@ async def test_a_caller_that_only_finished_sending_is_told_from_one_that_left(
             await exchange.respond(Response(200, [(b"Date", b"today")], b"abc"))
             received = (await caller.receive_some()).replace(b"Connection: close\r\n", b"")
             assert received == interim + OK + b"Date: today\r\nContent-Length: 3\r\n\r\nabc"
+
+
+@pytest.mark.skipif(not hasattr(select, "POLLRDHUP"), reason="only Linux reports a half-closed socket")
+async def test_a_caller_on_http_1_0_that_closes_after_a_wait_has_left(mock_clock):
+    ours, caller = map(trio.SocketStream, trio.socket.socketpair())
+    async with ours, caller:
+        await caller.send_all(b"GET / HTTP/1.0\r\n\r\n")
+        connection = ServerConnection(ours, max_head=100, write_timeout=5)
+        exchange = Exchange(connection, await connection.receive_request(), Limits())
+        mock_clock.jump(1)
+        assert not exchange.gone()
+        await caller.send_eof()  # all that TCP shows of a close
+        assert [exchange.gone(), exchange.gone()] == [True, True]

@@ -39,7 +39,7 @@ class InlineDatabase:
     def execute(self, sql, parameters=()):
         return self.connection.execute(sql.partition(" FOR UPDATE")[0], parameters).fetchall()
 
-    def require_room(self, size):
+    def require_space(self, size):
         pass
 
     async def transact(self, work, *, durable=True):

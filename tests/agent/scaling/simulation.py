@@ -10,7 +10,7 @@ from agent.scaling.decision import decide
 from agent.scaling.depends_on import unready
 from agent.scaling.function_settings import Rules
 from agent.scaling.policies import History
-from agent.scaling.scale_to_zero import wakefulness
+from agent.scaling.scale_to_zero import wake_reasons
 from agent.scaling.triggers import Triggers
 
 STEP = 5
@@ -70,7 +70,7 @@ class Simulation:
         self._store.record(self.now, name, None, samples)
 
     def _tick(self):
-        wakes, ready = wakefulness(self.now, self.functions, self._calls), dict(self.counts)
+        wakes, ready = wake_reasons(self.now, self.functions, self._calls), dict(self.counts)
         for name, each in self.functions.items():
             readings = self._triggers[name].read(self._store, self.now)
             waiting = unready(each, self.functions, ready)

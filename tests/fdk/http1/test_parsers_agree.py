@@ -138,3 +138,12 @@ def test_usual_messages_are_not_handed_to_h11():
 def test_neither_writes_a_header_that_could_become_two(kind, value):
     with pytest.raises(Exception, match=r"(?i)line break|illegal"):
         kind(serving=False, max_head=1000).encode_request(b"GET", b"/", [(b"Host", b"h"), (b"A", value)], 0)
+
+
+def test_a_head_request_that_is_refused_gets_no_body():
+    codec = H11Codec(serving=True, max_head=1000)
+    codec.feed(b"HEAD / HTTP/1.1\r\nHost: h\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n")
+    with pytest.raises(Malformed):
+        codec.next_head()
+    sent = codec.encode_response(400, b"Bad", [], 2) + codec.encode_piece(b"no") + codec.encode_end()
+    assert sent.endswith(b"Content-Length: 2\r\n\r\n")

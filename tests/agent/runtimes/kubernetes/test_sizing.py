@@ -4,7 +4,7 @@ import math
 
 from agent.dispatch.pool import PeerLoad, PoolStatistics
 from agent.dispatch.provisioner import ScaleTarget
-from agent.runtimes.kubernetes.sizing import LULL_PATIENCE, Load, Sizing
+from agent.runtimes.kubernetes.sizing import IDLE_WAIT, Load, Sizing
 
 AWAKE = ScaleTarget(floor=1, ceiling=10, idle=False)
 ASLEEP = ScaleTarget(floor=0, ceiling=10)
@@ -74,4 +74,4 @@ def test_a_new_leader_holds_what_it_found_for_the_triggers_window():
 def test_a_step_down_waits_for_a_lull_but_not_for_ever():
     fewer, busy = ScaleTarget(1, 1, idle=False), load(3, running=1, capacity=100, drains=False)
     assert counts(3, (0, fewer, busy), (1, fewer, load(3))) == [3, 1]
-    assert counts(3, *((now, fewer, busy) for now in (0, LULL_PATIENCE - 1, LULL_PATIENCE))) == [3, 3, 1]
+    assert counts(3, *((now, fewer, busy) for now in (0, IDLE_WAIT - 1, IDLE_WAIT))) == [3, 3, 1]
