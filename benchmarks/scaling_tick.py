@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import trio
+from trio.testing import MockClock
 
 from agent.observability.metrics.text_format import Sample
 from agent.scaling.sampler import CALLS
@@ -21,7 +22,11 @@ SETTINGS = slimfaas(Scale={"Triggers": [{"Query": RATE, "Threshold": 20}]})
 
 
 def measure(plan: Plan) -> Iterator[Figure]:
-    quarter, whole = (trio.run(_median_tick, count) for count in (plan.functions // 4, plan.functions))
+    # On a virtual clock, or the samples would go stale while a slow machine records them.
+    quarter, whole = (
+        trio.run(_median_tick, count, clock=MockClock(autojump_threshold=0))
+        for count in (plan.functions // 4, plan.functions)
+    )
     yield Figure(f"Scaling tick, {plan.functions:,} functions", whole, "ms", {"a quarter of them": quarter})
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -36,12 +41,10 @@ def measure(plan: Plan) -> Iterator[Figure]:
                 for _ in range(plan.seconds + 1)
             ]
     for column, field in ("p50", "p50_ms"), ("p99", "p99_ms"):
-        before, in_background = (
+        before, beside = (
             statistics.median(getattr(load, field) for load in side[1:]) for side in zip(*turns, strict=True)
         )
-        yield Figure(
-            f"A call beside those functions: {column}", in_background, "ms", {"with no others": before}
-        )
+        yield Figure(f"A call beside those functions: {column}", beside, "ms", {"with no others": before})
 
 
 async def _median_tick(count: int) -> float:

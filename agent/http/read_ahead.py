@@ -102,9 +102,9 @@ class ReadAhead:
         return self._complete
 
     def whole(self) -> bytes | None:
-        """If all of it is in memory."""
+        """If it is complete and small. Joining a large one would cost more than sending its pieces."""
         pieces = [piece for piece in self._pieces if isinstance(piece, bytes)]
-        if not self._complete or len(pieces) < len(self._pieces):
+        if not self._complete or len(pieces) < len(self._pieces) or self._in_memory > 2 * _ALWAYS_IN_MEMORY:
             return None
         self._pieces = deque([body := b"".join(pieces)])
         return body

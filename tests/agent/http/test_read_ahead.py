@@ -18,13 +18,18 @@ def source(size=6 << 20):
 
 
 @pytest.mark.parametrize(
-    ("size", "disk", "fetched", "in_memory"),
-    [(1 << 20, 0, True, True), (len(BODY), 1 << 30, True, False), (len(BODY), 1 << 20, False, False)],
+    ("size", "disk", "fetched", "joined"),
+    [
+        (100_000, 0, True, True),
+        (1 << 20, 0, True, False),
+        (len(BODY), 1 << 30, True, False),
+        (len(BODY), 1 << 20, False, False),
+    ],
 )
-async def test_it_comes_out_whole_however_much_room_there_is(tmp_path, size, disk, fetched, in_memory):
+async def test_it_comes_out_whole_however_much_room_there_is(tmp_path, size, disk, fetched, joined):
     room = BufferSpace(tmp_path, disk)
     async with aclosing(ReadAhead(source(size), room)) as body:
-        assert (await body.fetch(), body.whole() is not None) == (fetched, in_memory)
+        assert (await body.fetch(), body.whole() is not None) == (fetched, joined)
         assert await read_all(body, size) == BODY[:size]
     assert room == BufferSpace(tmp_path, disk)
 
