@@ -29,6 +29,7 @@ PARAMS = b"Fn-Slim-Params"  # a trigger's parameters, encoded as a query string
 EVENT = b"Fn-Slim-Event"  # the name of the event that a call delivers, percent-encoded
 OCCURRENCE = b"Fn-Slim-Occurrence"  # the time for which a cron trigger made the call
 CALLER = b"Fn-Slim-Caller"  # the name of the token that the caller showed
+CLIENT = b"Fn-Slim-Client"  # the caller's IP address, as the agent has concluded it
 SCHEME = b"Fn-Slim-Scheme"  # "https" if the URL is, for a worker, which is told only its host and path
 ERROR = b"Fn-Slim-Error"  # on a failure: one line that is safe to show to the caller
 

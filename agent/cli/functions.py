@@ -147,4 +147,6 @@ def _find_app(agent: "AgentClient", name: str) -> Any:
 def _log_line(line: dict[str, Any]) -> str:
     clock = time.strftime("%H:%M:%S", time.localtime(line["time"]))
     level = "" if line["level"] == "info" else f" {line['level']}:"
-    return f"{clock}{level} [{' '.join(filter(None, (line['function'], line['call_id'])))}] {line['message']}"
+    revision = f" rev {line['revision']}" if line.get("revision") else ""
+    origin = " ".join(filter(None, (line["function"], line["call_id"])))
+    return f"{clock}{level}{revision} [{origin}] {line['message']}"

@@ -84,10 +84,17 @@ def list_calls(agent: "AgentClient", function: str | None, state: str, limit: in
         print_json(calls)
     elif calls:
         rows = [
-            (c["id"], c["function"], c["accepted_at"][:19] + "Z", len(c["tries"]), c["problem"] or "")
+            (
+                c["id"],
+                c["function"],
+                c.get("revision") or "",
+                c["accepted_at"][:19] + "Z",
+                len(c["tries"]),
+                c["problem"] or "",
+            )
             for c in calls
         ]
-        print_table([("ID", "FUNCTION", "ACCEPTED", "TRIES", "PROBLEM"), *rows])
+        print_table([("ID", "FUNCTION", "REVISION", "ACCEPTED", "TRIES", "PROBLEM"), *rows])
     else:
         say_on_stderr("No dead letters." if state == "dead" else f"No calls are in the state {state}.")
 

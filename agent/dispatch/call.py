@@ -37,6 +37,7 @@ class Call:
     nested: bool = False  # a replica made it, and keeps its memory while it waits
     try_info: TryInfo | None = None
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
+    revision: int = 0  # of the function, when the call got its replica
     refusals: int = 0  # how many replicas were `Busy`
     id: str = field(default_factory=new_id)
 

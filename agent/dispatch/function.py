@@ -74,7 +74,8 @@ class Function:
             if isinstance(error, CallError):
                 # A refusal under load is reported to the caller; logging each would add to the load.
                 level = logging.DEBUG if error.status == 503 else logging.ERROR
-                log.log(level, "%d: %s", error.status, error, extra=about(self.spec.label, call.id))
+                extra = about(self.spec.label, call.id, call.revision or self.spec.revision)
+                log.log(level, "%d: %s", error.status, error, extra=extra)
             raise
         finally:
             self._measure(call, progress)
@@ -99,6 +100,7 @@ class Function:
     async def _run(self, call: Call, progress: _CallProgress, clocks: Clocks, place: Place) -> None:
         lease = await self.pool.acquire(clocks.wait, call.caller_gone, place, nested=call.nested)
         progress.started, progress.cold = lease.since, lease.member.joined > progress.arrived
+        call.revision = self.spec.revision
         self.history.started(progress.entry, lease)
         try:
             with trio.move_on_after(clocks.run + self.pool.extra_run_time):

@@ -53,6 +53,7 @@ class FunctionSpec:
     options: Options
     slimfaas: SlimFaasSettings
     image_version: str = ""  # the id or digest that `fn.image` stood for when it was last deployed
+    revision: int = 0  # only a deployed function has one
     virtual: bool = False  # its replicas are workers, which connect to us
     workload: str = ""  # its kind, if it was found on a cluster: Deployment or StatefulSet
 

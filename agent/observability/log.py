@@ -19,9 +19,9 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u206
 _DIM, _RED, _YELLOW, _CYAN = 2, 31, 33, 36
 
 
-def about(function: str, call_id: str | None = None) -> dict[str, str | None]:
+def about(function: str, call_id: str | None = None, revision: int = 0) -> dict[str, object]:
     """The `extra` of a record that concerns one function, and perhaps one call."""
-    return {"function": function, "call_id": call_id}
+    return {"function": function, "call_id": call_id, "revision": revision or None}
 
 
 def announce(line: str) -> None:
@@ -49,6 +49,8 @@ class LineFormatter(logging.Formatter):
         if record.levelno >= logging.WARNING:
             colour = _RED if record.levelno >= logging.ERROR else _YELLOW
             parts.append(self._paint(record.levelname.lower() + ":", colour))
+        if revision := getattr(record, "revision", None):
+            parts.append(self._paint(f"rev {revision}", _DIM))
         if function := getattr(record, "function", None):
             call_id = getattr(record, "call_id", None)
             parts.append(
@@ -72,6 +74,7 @@ class JsonFormatter(logging.Formatter):
             "time": moment.replace("+00:00", "Z"),
             "level": record.levelname.lower(),
             "function": getattr(record, "function", None),
+            "revision": getattr(record, "revision", None),
             "call_id": getattr(record, "call_id", None),
             "message": record.getMessage(),
             "exception": self.formatException(record.exc_info) if record.exc_info else None,
@@ -79,9 +82,9 @@ class JsonFormatter(logging.Formatter):
         # Strict parsers refuse the lone surrogates that stand for a file name's undecodable bytes.
         return json.dumps(
             {
-                name: text.encode(errors="backslashreplace").decode()
-                for name, text in fields.items()
-                if text is not None
+                name: value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+                for name, value in fields.items()
+                if value is not None
             }
         )
 

@@ -22,6 +22,7 @@ class Line(Struct, frozen=True):
     function: str
     call_id: str | None
     message: str
+    revision: int | None = None
 
 
 class LogBuffer(logging.Handler):
@@ -52,7 +53,8 @@ class LogBuffer(logging.Handler):
         with self._guard:
             self._last_number += 1
             call_id, level = getattr(record, "call_id", None), record.levelname.lower()
-            line = Line(self._last_number, record.created, level, function, call_id, record.getMessage())
+            message, revision = record.getMessage(), getattr(record, "revision", None)
+            line = Line(self._last_number, record.created, level, function, call_id, message, revision)
             self._lines.setdefault(function, deque()).append(line)
             self._count(line, +1)
             while self._size > self._max_size:

@@ -109,5 +109,7 @@ class _Delivery:
         except (NotDelivered, trio.TooSlowError):
             return None
         except HttpError as error:
-            return None if error.status == 503 else Try(started_at, time.time(), error.status, str(error))
-        return Try(started_at, time.time(), self._status)
+            if error.status == 503:
+                return None
+            return Try(started_at, time.time(), error.status, str(error), call.revision)
+        return Try(started_at, time.time(), self._status, revision=call.revision)

@@ -37,6 +37,7 @@ class Try(Struct, frozen=True, omit_defaults=True):
     ended_at: float
     status: int
     message: str = ""  # ours, if the function gave no response
+    revision: int = 0  # of the function that it ran on
 
     @property
     def succeeded(self) -> bool:
@@ -69,6 +70,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
         default=0, name="turn"
     )  # tells a result of an earlier try from the current one's
     started_at: float = 0
+    deferred_by: int = 0  # the revision that a deferred try ran on
     delivered: bool = False  # a replica has had it. For a try that ends at once, `history` says so.
     history: tuple[Try, ...] = ()
     problem: str = ""  # why it is dead, or why it was last put back
@@ -120,11 +122,11 @@ def give_back(record: Record, claim_number: int, problem: str = "") -> Record:
     )
 
 
-def defer(record: Record, claim_number: int, started_at: float, seconds: float) -> Record:
+def defer(record: Record, claim_number: int, started_at: float, seconds: float, revision: int) -> Record:
     if record.state is not State.RUNNING or record.claim_number != claim_number:
         return record
-    due = started_at + seconds
-    return replace(record, state=State.DEFERRED, started_at=started_at, due=due, delivered=True, problem="")
+    record = replace(record, started_at=started_at, deferred_by=revision, delivered=True, problem="")
+    return replace(record, state=State.DEFERRED, due=started_at + seconds)
 
 
 def wait_no_longer(record: Record, until: float) -> Record:
@@ -151,7 +153,8 @@ def expire_deferral(record: Record, now: float, retries: Retries) -> Record:
     if record.state is not State.DEFERRED or record.due > now:
         return record
     message = f"no callback came within {record.due - record.started_at:.6g} s"
-    return end_try(record, record.claim_number, Try(record.started_at, now, 504, message), retries)
+    ended = Try(record.started_at, now, 504, message, record.deferred_by)
+    return end_try(record, record.claim_number, ended, retries)
 
 
 def dead_letter(record: Record, now: float, problem: str) -> Record:

@@ -251,6 +251,5 @@ def _requeue(tables: QueueTransaction, record: Record) -> None:
 
 def _reported(status: int, now: float, retries: Retries, record: Record) -> Record:
     message = "" if status < 300 else f"the function reported a failure ({status})"
-    return lifecycle.end_try(
-        record, record.claim_number, Try(record.started_at or now, now, status, message), retries
-    )
+    ended = Try(record.started_at or now, now, status, message, record.deferred_by)
+    return lifecycle.end_try(record, record.claim_number, ended, retries)

@@ -38,6 +38,7 @@ class ActiveTry:
         self.share = Share(function.spec.slimfaas.number_parallel_request_per_pod)
         self.result: Result | None = None
         self.platform_fault = ""  # why the try did not count
+        self._revision = 0
         self._claimed_at = trio.current_time()
         self._function = function
         self._store = store
@@ -92,8 +93,9 @@ class ActiveTry:
                 claim_number=record.claim_number,
                 started_at=started_at,
                 seconds=self.patience,
+                revision=self._revision,
             )
-        ended = Try(started_at, now, status, message)
+        ended = Try(started_at, now, status, message, self._revision)
         return partial(
             lifecycle.end_try, claim_number=record.claim_number, ended=ended, retries=self._retries
         )
@@ -115,4 +117,7 @@ class ActiveTry:
         try_info = TryInfo(record.tries, self._retries.is_last(record.tries), self.settled)
         call = request.call(record, body, try_info)
         # Waiting behind other calls is what a queue is for, so it has no end and uses up no try.
-        await self._function.call(call, self, Clocks(math.inf, self._clocks.run), self.share)
+        try:
+            await self._function.call(call, self, Clocks(math.inf, self._clocks.run), self.share)
+        finally:
+            self._revision = call.revision

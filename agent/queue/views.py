@@ -12,11 +12,13 @@ class TryView(Struct):
     ended_at: datetime
     status: int
     message: str
+    revision: int | None
 
 
 class CallView(Struct, kw_only=True):
     id: str
     function: str
+    revision: int | None  # of its last try
     state: State
     method: str
     path: str
@@ -29,9 +31,16 @@ class CallView(Struct, kw_only=True):
 
 
 def view_of(record: Record, state: State) -> CallView:
+    tries = [
+        TryView(
+            _time(each.started_at), _time(each.ended_at), each.status, each.message, each.revision or None
+        )
+        for each in record.history
+    ]
     return CallView(
         id=record.id,
         function=record.function,
+        revision=tries[-1].revision if tries else None,
         state=state,
         method=record.method,
         path=record.path,
@@ -39,7 +48,7 @@ def view_of(record: Record, state: State) -> CallView:
         accepted_at=_time(record.accepted_at),
         finished_at=None if state in UNFINISHED else _time(record.due),
         due_at=_time(record.due) if state in (State.RETRYING, State.DEFERRED) else None,
-        tries=[TryView(_time(t.started_at), _time(t.ended_at), t.status, t.message) for t in record.history],
+        tries=tries,
         problem=record.problem or None,
     )
 

@@ -86,7 +86,7 @@ class FnReplica:
                 raise
             await self._finish_unwanted(answer)  # as after a HEAD
 
-        self._observer.begin_call(call.id)
+        self._observer.begin_call(call)
         try:
             await self._exchange(encode_call(call, deadline), deliver)
         except ServerFault as fault:

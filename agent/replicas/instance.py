@@ -4,7 +4,7 @@ from typing import Protocol
 
 import trio
 
-from agent.dispatch.call import CallError, Failed, Interrupted
+from agent.dispatch.call import Call, CallError, Failed, Interrupted
 
 LOST = "was lost"  # the start of an ending that is the platform's doing
 
@@ -21,7 +21,7 @@ class Instance(Protocol):
 class CallObserver(Protocol):
     """Told when each call begins and ends, so that output can be credited to it."""
 
-    def begin_call(self, call_id: str) -> None: ...
+    def begin_call(self, call: Call) -> None: ...
 
     def end_call(self) -> None: ...
 

@@ -81,7 +81,7 @@ class LocalReplicas:
 
     @asynccontextmanager
     async def _start(self, spec: FunctionSpec, launcher: Launcher, url: str | None) -> AsyncIterator[Replica]:
-        output = Output(spec.label, self.settings.limits.max_log_line)
+        output = Output(spec.label, self.settings.limits.max_log_line, spec.revision)
         environment = await self.environment(spec)
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"

@@ -5,6 +5,7 @@ import re
 
 import trio
 
+from agent.dispatch.call import Call
 from agent.observability.log import about, log
 from fdk.wire import LINE_TAG
 
@@ -15,8 +16,9 @@ _PAUSE = 0.005
 
 
 class Output:
-    def __init__(self, function: str, max_line: int) -> None:
+    def __init__(self, function: str, max_line: int, revision: int = 0) -> None:
         self._function = function
+        self._revision = revision
         self._max_line = max_line
         self._partial = b""
         self._skipping = False  # the rest of a line that was cut
@@ -24,8 +26,9 @@ class Output:
         self._call_until = -math.inf
         self._lines = 0
 
-    def begin_call(self, call_id: str) -> None:
-        self._call_id, self._call_until = call_id, math.inf
+    def begin_call(self, call: Call) -> None:
+        self._call_id, self._call_until = call.id, math.inf
+        self._revision = call.revision  # a replica outlasts a revision that does not change how it runs
 
     def end_call(self) -> None:
         self._call_until = trio.current_time() + _LATE_OUTPUT
@@ -56,4 +59,4 @@ class Output:
         text = line[: self._max_line].decode(errors="backslashreplace")
         if len(line) > self._max_line:
             text += " [cut: --max-log-line]"
-        log.info("%s", text, extra=about(self._function, call_id))
+        log.info("%s", text, extra=about(self._function, call_id, self._revision))

@@ -75,7 +75,7 @@ class Session:
             raise Closed("its token has been revoked or has expired", _POLICY)
 
     @property
-    def _about(self) -> dict[str, str | None] | None:
+    def _about(self) -> dict[str, object] | None:
         return about(self._function.spec.label) if self._function else None
 
     def _leave(self) -> None:

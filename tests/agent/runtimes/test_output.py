@@ -5,6 +5,7 @@ import logging
 import pytest
 import trio
 
+from agent.dispatch.call import Call
 from agent.runtimes.output import Output
 
 CUT = " [cut: --max-log-line]"
@@ -36,7 +37,7 @@ async def test_lines_are_the_same_however_they_arrive(autojump_clock, output, ca
 
 async def test_a_line_belongs_to_its_tag_or_else_to_the_call_of_the_moment(autojump_clock, output, caplog):
     await output.feed(b"loading\n")
-    output.begin_call("B")
+    output.begin_call(Call(b"GET", b"", b"/", b"", [], b"", id="B"))
     await trio.sleep(100)
     await output.feed(b"\x1eA\x1etagged\nuntagged\n")
     output.end_call()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import trio
 
+from agent.dispatch.call import Call
 from agent.replicas import fn_socket
 
 _LOOK_INTERVAL = 0.02
@@ -55,7 +56,7 @@ class FunctionContainer:
         """We cannot, but the kubelet does once the liveness probe fails."""
         self.ended.set()
 
-    def begin_call(self, call_id: str) -> None:
+    def begin_call(self, call: Call) -> None:
         """Its output goes to the kubelet, so we have none to credit to a call."""
 
     def end_call(self) -> None:
