@@ -13,8 +13,11 @@ from agent.api.functions import FunctionApi
 from agent.api.logs import log_endpoints
 from agent.api.openapi import with_description
 from agent.api.queue import QueueApi
+from agent.api.rollouts import RolloutApi
+from agent.api.secrets import SecretApi
 from agent.api.tokens import TokenApi
 from agent.catalog.registry import Registry
+from agent.catalog.secrets import codec_for
 from agent.catalog.watch import watch
 from agent.catalog.worker_registry import WorkerRegistry
 from agent.dashboard.functions import FunctionViews
@@ -49,6 +52,8 @@ from agent.observability.log_buffer import LogBuffer
 from agent.peers.sqlite_or_postgres import open_backend
 from agent.queue.cron import CronTriggers
 from agent.queue.service import Queue
+from agent.rollouts.cleanup import Cleanup
+from agent.rollouts.service import Rollouts
 from agent.runtimes.local import open_local_replicas
 from agent.runtimes.selection import open_runtime
 from agent.scaling.service import start_scaling
@@ -89,9 +94,15 @@ async def serve(settings: Settings) -> None:
         registry.followers += [queue.follow, cron.follow]
         uploads = Uploads(data.uploads, limits.max_body)
         offer = runtime.offering_to(registry.offer)
-        catalog = backend.new_catalog(uploads, runtime.image_version, offer, registry.has_workers)
+        codec, keep = codec_for(settings.secret_key_file), settings.keep_revisions
+        catalog = backend.new_catalog(uploads, runtime.image_id, offer, registry.has_workers, codec, keep)
+        cleanup = Cleanup(catalog, uploads, runtime, replicas, data.unused_images)
+        rollouts = Rollouts(nursery, catalog, registry, runtime, cleanup, limits)
         await catalog.open(specs)
-        await nursery.start(watch, settings.watched_paths, specs, limits.max_config_file, catalog.serve)
+        nursery.start_soon(cleanup.run)
+        await nursery.start(
+            watch, settings.watched_paths, specs, limits.max_config_file, catalog.serve, registry.wake
+        )
         worker_registry = WorkerRegistry(registry, catalog.writing)
 
         # The routes that callers use.
@@ -120,9 +131,16 @@ async def serve(settings: Settings) -> None:
         ws_routes = worker_routes(Workers(access, registry, worker_registry, queue, limits, data.path))
 
         # The routes that operators use.
+        repository = replicas.containers.deployed_repository
+        functions = FunctionApi(
+            catalog, registry, scaler, uploads, settings, runtime.uses_containers, repository
+        )
+        rollout_api = RolloutApi(catalog, registry, rollouts, functions)
         api = [
             *fn_endpoints(catalog, queue),
-            *FunctionApi(catalog, registry, scaler, uploads, settings, runtime.uses_containers).endpoints(),
+            *functions.endpoints(),
+            *rollout_api.endpoints(),
+            *SecretApi(catalog, registry, rollout_api).endpoints(),
             *QueueApi(queue, registry).endpoints(),
             *log_endpoints(log_buffer, registry),
             *link_endpoints(access),
@@ -145,7 +163,7 @@ async def serve(settings: Settings) -> None:
         }
 
         # Serving.
-        await backend.join_peers(nursery, runtime, registry, queue, worker_registry, scaling)
+        await backend.join_peers(nursery, runtime, registry, queue, worker_registry, scaling, rollouts)
         server = Server(behind(settings.trusted_proxies, Router(routes)), limits, tls.context)
         worker_server = Server(behind(settings.trusted_proxies, Router(ws_routes)), limits, tls.context)
         nursery.start_soon(worker_server.run, worker_listeners)

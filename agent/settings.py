@@ -74,6 +74,8 @@ class Settings:
     trusted_proxies: tuple[Network, ...] = ()
     cors_origins: tuple[str, ...] = ()
     scrape_interval: float = 5
+    keep_revisions: int = 10
+    secret_key_file: Path | None = None
     watch: bool = False
     limits: Limits = Limits()
 

@@ -60,7 +60,9 @@ class _Collection:
         body = await request.json(self.body)
         if body.id:
             raise InvalidValue(("id",), "is chosen by the agent; leave it out")
-        change = await self.catalog.change(lambda contents: self.creation(contents, body))
+        change = await self.catalog.change(
+            lambda contents: self.creation(contents, body), request.identity.name
+        )
         return self._view(change.subject, request)
 
     async def update(self, request: ApiRequest) -> View:
@@ -68,14 +70,14 @@ class _Collection:
         if body.id and body.id != record_id:
             raise InvalidValue(("id",), "differs from the one in the path")
         change = await self.catalog.change(
-            lambda contents: self.merge(contents.get(self.kind, record_id), body)
+            lambda contents: self.merge(contents.get(self.kind, record_id), body), request.identity.name
         )
         return self._view(change.subject, request)
 
     async def delete(self, request: ApiRequest) -> Response:
         record_id = request.parameters["id"]
         change = await self.catalog.change(
-            lambda contents: contents.removal(contents.get(self.kind, record_id))
+            lambda contents: contents.removal(contents.get(self.kind, record_id)), request.identity.name
         )
         gone = [record.id for record in change.remove if isinstance(record, Fn)]
         # Fn's clients expect no body.

@@ -27,6 +27,7 @@ class AgentInfo(Struct):
     version: str
     runtime: str
     base_image: str | None
+    image_repository: str  # where `slimfn deploy` tags the images that it builds for this agent
 
 
 class Upload(Struct):
@@ -45,7 +46,9 @@ class FunctionView(Struct, kw_only=True):
     id: str
     origin: Literal["deployed", "served", "registered", "discovered"]
     runs_as: Literal["process", "container", "worker"]
+    revision: int | None
     image: str | None
+    image_id: str | None
     folder: str | None
     url: str
     invoke_url: str
@@ -79,7 +82,9 @@ class FunctionApi:
         uploads: Uploads,
         settings: Settings,
         uses_containers: Callable[[FunctionSpec], bool],
+        image_repository: str,
     ) -> None:
+        self._image_repository = image_repository
         self._catalog = catalog
         self._registry = registry
         self._scaler = scaler
@@ -97,21 +102,23 @@ class FunctionApi:
         yield Endpoint("POST", "/v2/sources", summary, self._upload, "application/gzip", Upload)
 
     async def _agent(self, request: ApiRequest) -> AgentInfo:
-        return AgentInfo(__version__, self._settings.runtime, self._settings.base_image)
+        return AgentInfo(
+            __version__, self._settings.runtime, self._settings.base_image, self._image_repository
+        )
 
     async def _list(self, request: ApiRequest) -> Page[FunctionView]:
-        views = self._views(list(self._registry), request)
+        views = self.views(list(self._registry), request)
         return Page(sorted(views, key=lambda view: (view.app, view.name)))
 
     async def _get(self, request: ApiRequest) -> FunctionView:
-        return self._views([named_function(self._registry, request.parameters["name"])], request)[0]
+        return self.views([named_function(self._registry, request.parameters["name"])], request)[0]
 
     async def _deploy(self, request: ApiRequest) -> FunctionView:
         wanted = await request.json(Deployment)
-        change = await self._catalog.change(lambda contents: deploy(contents, wanted))
+        change = await self._catalog.change(lambda contents: deploy(contents, wanted), request.identity.name)
         function = self._registry.by_id(change.subject.id)
         assert function
-        return self._views([function], request)[0]
+        return self.views([function], request)[0]
 
     async def _upload(self, request: ApiRequest) -> Upload:
         try:
@@ -125,7 +132,7 @@ class FunctionApi:
         except OSError as error:
             raise StorageUnavailable(f"the source cannot be stored: {error.strerror}") from error
 
-    def _views(self, functions: list[Function], request: ApiRequest) -> list[FunctionView]:
+    def views(self, functions: list[Function], request: ApiRequest) -> list[FunctionView]:
         decisions = self._scaler.explain(functions)
         return [self._view(function, decisions.get(function), request) for function in functions]
 
@@ -139,7 +146,9 @@ class FunctionApi:
             id=spec.fn.id,
             origin="registered" if spec.virtual else "served" if served else stored,
             runs_as="worker" if spec.virtual else "container" if self._uses_containers(spec) else "process",
+            revision=spec.revision or None,
             image=None if spec.source else spec.fn.image or None,
+            image_id=spec.fn.image_id or None,
             folder=str(spec.source.folder) if spec.source else None,
             url=f"{base_url}/function/{quote(self._registry.name_of(function), safe='$&+=:@')}",
             invoke_url=f"{base_url}/invoke/{spec.fn.id}",

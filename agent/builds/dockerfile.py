@@ -46,8 +46,8 @@ def write_context(file: IO[bytes], spec: FunctionSpec, base: str | None, max_fil
     assert spec.source
     folder = spec.source.folder
     with tarfile.open(fileobj=file, mode="w") as tar:
-        for name in source_files(spec.source, max_file_size):
-            _add(tar, folder / name, f"function/{name}" if base else name)
+        for name, path in source_files(spec, max_file_size, keep_links=True).items():
+            _add(tar, path, f"function/{name}" if base else name)
         if base:
             requirements = read_requirements(folder, max_file_size)
             _add_text(

@@ -5,7 +5,7 @@ import re
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
@@ -29,8 +29,7 @@ class Images:
     api: "APIClient"
     report: Callable[[str], None]
 
-    def find(self, name: str, version: str = "") -> Image | None:
-        """A local image, unless `version` says that its registry has a newer one."""
+    def find(self, name: str) -> Image | None:
         try:
             with engine_errors(f"looking for the image {name}"):
                 image: Image = self.api.inspect_image(name)
@@ -38,23 +37,37 @@ class Images:
             if error.status != 404:
                 raise
             return None
-        return None if version.startswith("@") and not _has_digest(image, version) else image
+        return image
 
-    def version(self, name: str) -> str:
-        """The local image's id; or, if its registry has moved the tag since, "@" and the new digest."""
+    def identify(self, name: str) -> str:
+        """What a local image's tag stands for: NAME@DIGEST if it came from a registry, and else its id."""
         if (image := self.find(name)) is None:
             return ""
-        repository = name.rpartition(":")[0] if ":" in name.rpartition("/")[2] else name
-        if any(digest.startswith(f"{repository}@") for digest in image["RepoDigests"] or ()):
-            try:
-                with engine_errors(f"asking the registry about {name}"):
-                    self.api.reload_config()
-                    latest = f"@{self.api.inspect_distribution(name)['Descriptor']['digest']}"
-                if not _has_digest(image, latest):
-                    return latest
-            except EngineRefused as error:
-                self.report(f"{error}. The copy on this machine is used.")
-        return str(image["Id"])
+        repository = repository_of(name)
+        known = [digest for digest in image["RepoDigests"] or () if digest.startswith(f"{repository}@")]
+        if not known:
+            return str(image["Id"])
+        try:
+            with engine_errors(f"asking the registry about {name}"):
+                self.api.reload_config()
+                return f"{repository}@{self.api.inspect_distribution(name)['Descriptor']['digest']}"
+        except EngineRefused as error:
+            self.report(f"{error}. The copy on this machine is used.")
+        return str(known[0])
+
+    def tag(self, image_id: str, name: str) -> None:
+        repository = repository_of(name)
+        with engine_errors(f"tagging {name}"):
+            self.api.tag(image_id, repository, name.removeprefix(repository).lstrip(":") or None)
+
+    def untag(self, name: str) -> bool:
+        """The engine removes an image with its last tag. Returns False while a container prevents that."""
+        try:
+            with engine_errors(f"removing {name}"):
+                self.api.remove_image(name)
+        except EngineRefused as error:
+            return error.status == 404
+        return True
 
     def pull(self, name: str) -> Image:
         self.report(task := f"pulling {name}")
@@ -63,15 +76,17 @@ class Images:
             self._follow(task, self.api.pull(name, stream=True, decode=True))
             return dict(self.api.inspect_image(name))
 
-    def push(self, name: str) -> None:
+    def push(self, name: str) -> str:
+        """Returns NAME@DIGEST."""
         self.report(task := f"pushing {name}")
         with engine_errors(task):
-            self._follow(task, self.api.push(name, stream=True, decode=True))
+            results = self._follow(task, self.api.push(name, stream=True, decode=True))
+        return f"{repository_of(name)}@{results['Digest']}" if "Digest" in results else self.identify(name)
 
-    def build(self, spec: FunctionSpec, tag: str, base: str | None, max_file_size: int) -> Image:
+    def build(self, spec: FunctionSpec, tag: str | None, base: str | None, max_file_size: int) -> Image:
         """Build the function's folder."""
         with self._context(spec, base, max_file_size) as (context, _):
-            return self._build(context, tag)
+            return self._build(context, tag, tag or spec.label)
 
     def build_if_new(
         self, spec: FunctionSpec, repository: str, base: str | None, max_file_size: int
@@ -79,7 +94,7 @@ class Images:
         """The same, tagged by content, so that what was built before is found again."""
         with self._context(spec, base, max_file_size) as (context, digest):
             tag = f"{repository}:{digest[:16]}"
-            return self.find(tag) or self._build(context, tag)
+            return self.find(tag) or self._build(context, tag, tag)
 
     @contextmanager
     def _context(
@@ -95,30 +110,30 @@ class Images:
                 raise UserError(f"cannot read {error.filename}: {error.strerror}") from error
             yield context, hashlib.sha256((base_id + digest).encode()).hexdigest()
 
-    def _build(self, context: IO[bytes], tag: str) -> Image:
-        self.report(task := f"building {tag}")
+    def _build(self, context: IO[bytes], tag: str | None, label: str) -> Image:
+        self.report(task := f"building {label}")
         with engine_errors(task):
             events = self.api.build(
                 fileobj=context, custom_context=True, tag=tag, rm=True, forcerm=True, decode=True
             )
-            self._follow(task, events)
-            return dict(self.api.inspect_image(tag))
+            return dict(self.api.inspect_image(self._follow(task, events).get("ID", tag)))
 
     def remove_others(self, repository: str, keep: str) -> None:
         """Remove the earlier builds in one of our own repositories, unless a container still uses them."""
         for image in self.api.images(repository):
             for tag in image["RepoTags"] or ():
                 if image["Id"] != keep and tag.rpartition(":")[0].endswith(repository):
-                    with suppress(EngineRefused), engine_errors(f"removing {tag}"):
-                        self.api.remove_image(tag)
+                    self.untag(tag)
 
-    def _follow(self, task: str, events: Iterable[dict[str, Any]]) -> None:
-        """The engine answers 200 at once, and reports a failure as one of the events."""
+    def _follow(self, task: str, events: Iterable[dict[str, Any]]) -> dict[str, Any]:
+        """The engine answers 200 at once, and reports a failure or its results among the events."""
+        results: dict[str, Any] = {}
         layers: dict[str, tuple[int, int]] = {}
         reported = time.monotonic()
         for event in events:
             if error := event.get("error") or event.get("errorDetail", {}).get("message"):
                 raise EngineRefused(task, error)
+            results |= event["aux"] if isinstance(event.get("aux"), dict) else {}
             for line in _COLOUR.sub("", event.get("stream", "")).splitlines():
                 if line.strip() and not line.startswith((" --->", "Removing intermediate")):
                     self.report(line)
@@ -131,6 +146,7 @@ class Images:
                     self.report(f"{task}: {done:.0f} of {total:.0f} MB")
             elif event.get("status") in ("Pull complete", "Pushed"):
                 self.report(f"{task}: layer {event['id']} is done")
+        return results
 
 
 def slug(name: str) -> str:
@@ -138,5 +154,12 @@ def slug(name: str) -> str:
     return re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "fn"
 
 
-def _has_digest(image: Image, digest: str) -> bool:
-    return any(known.endswith(digest) for known in image["RepoDigests"] or ())
+def repository_of(name: str) -> str:
+    """An image's name, less its tag and digest."""
+    name = name.partition("@")[0]
+    return name.rpartition(":")[0] if ":" in name.rpartition("/")[2] else name
+
+
+def short_id(image_id: str) -> str:
+    """Of an id or a NAME@DIGEST, for use as a tag."""
+    return image_id.rpartition(":")[2][:16]

@@ -1,13 +1,25 @@
 """A set of Fn's objects, the changes that can be made to it, and the rules between objects. No I/O."""
 
-from collections.abc import Hashable, Iterable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from agent.errors import Conflict, NotFound
 from agent.functions.depends_on import Dependent, refuse_cycles, with_needs
-from agent.functions.model import App, Fn, Record, Trigger, check_app, check_fn, check_trigger
+from agent.functions.model import (
+    App,
+    Fn,
+    Record,
+    Revision,
+    StoredSecret,
+    Trigger,
+    check_app,
+    check_fn,
+    check_secret,
+    check_trigger,
+)
 from agent.functions.options import check_anchored, parse_options
 from agent.functions.scale_settings import DEPENDS_ON, parse_depends_on
 from agent.functions.slimfaas_annotations import parse_slimfaas
@@ -16,7 +28,14 @@ from agent.functions.values import InvalidValue
 
 R = TypeVar("R", bound=Record)
 
-_INDEXED = {App: ("name",), Fn: ("app_id", "name", "image"), Trigger: ("app_id", "fn_id", "name")}
+_INDEXED = {
+    App: ("name",),
+    Fn: ("app_id", "name", "code"),
+    Trigger: ("app_id", "fn_id", "name"),
+    Revision: ("fn_id", "code"),
+    StoredSecret: (),
+}
+_IMAGE_ID = re.compile(r"([\w][\w.:/-]*@)?sha256:[0-9a-f]{64}")
 
 
 def noun(kind: type[Record]) -> str:
@@ -74,18 +93,24 @@ class Contents:
         return Change(tuple(filter(None, before.values())), tuple(added))
 
     @contextmanager
-    def trying(self, change: Change) -> Iterator[None]:
-        """Refuse a change that is invalid. Else it is in place during the block, which must not await."""
-        for record in change.put:
-            check_alone(record)
-        new = [record for record in change.put if record != self.records.get(record.id)]
+    def applied(self, change: Change) -> Iterator[None]:
+        """It is in place during the block, which must not await."""
         undo = self.apply(change)
         try:
-            for record in new:
-                self._check_beside_others(record)
             yield
         finally:
             self.apply(undo)
+
+    @contextmanager
+    def trying(self, change: Change) -> Iterator[None]:
+        """The same, but refuse a change that is invalid."""
+        for record in change.put:
+            check_alone(record)
+        new = [record for record in change.put if record != self.records.get(record.id)]
+        with self.applied(change):
+            for record in new:
+                self._check_beside_others(record)
+            yield
 
     def removal(self, record: Record) -> Change:
         """Of a record, with all that belongs to it."""
@@ -115,7 +140,7 @@ class Contents:
 
         if isinstance(record, Trigger):
             self._check_place(record)
-        else:
+        elif isinstance(record, App | Fn):
             functions = [record] if isinstance(record, Fn) else self.all(Fn, app_id=record.id)
             refuse_cycles(with_needs(list(map(self._dependent, functions)), named))
 
@@ -136,18 +161,29 @@ class Contents:
                 raise Conflict(f"a trigger with the source {other.source} already exists, for {owner!r}")
 
 
+Plan = Callable[[Contents], Change]
+
+
 def check_alone(record: Record) -> None:
     if isinstance(record, Trigger):
         check_trigger(record)
-        return
-    if isinstance(record, App):
+    elif isinstance(record, StoredSecret):
+        check_secret(record)
+    elif isinstance(record, App):
         check_app(record)
+        _check_settings(record)
     elif isinstance(record, Fn):
         check_fn(record)
         if not record.image.strip():
             raise InvalidValue(("image",), "is missing")
         if not record.image.isprintable() or ".." in record.image or set(record.image) & set(" ?#%"):
             raise InvalidValue(("image",), f"{record.image[:200]!r} is not an image's name")
+        if record.image_id and (".." in record.image_id or not _IMAGE_ID.fullmatch(record.image_id)):
+            raise InvalidValue(("image_id",), "is neither sha256:HEX nor NAME@sha256:HEX")
+        _check_settings(record)
+
+
+def _check_settings(record: App | Fn) -> None:
     check_anchored(parse_options(record.annotations))
     parse_slimfaas(record.annotations)
 

@@ -4,6 +4,7 @@ A deployment replaces what the last one declared, so that a line deleted from fu
 What was set in other ways, such as a password given with `fn config`, stays.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 
 from agent.catalog.contents import Change, Contents
 from agent.functions import model
-from agent.functions.model import App, Declared, Fn, Trigger
+from agent.functions.model import App, Declared, Fn, Record, Trigger
 from agent.functions.spec import FunctionSpec
 from agent.functions.values import InvalidValue
 from agent.ids import new_id
@@ -40,6 +41,7 @@ class Deployment(Struct, kw_only=True, forbid_unknown_fields=True):
     app: DeployedApp = field(default_factory=DeployedApp)
     name: str
     image: str
+    image_id: str = ""  # what `image` stands for, if the agent is not to look that up
     memory: int | None = None
     timeout: int | float | None = None
     idle_timeout: int | float | None = None
@@ -66,6 +68,20 @@ class Deployment(Struct, kw_only=True, forbid_unknown_fields=True):
         )
 
 
+def deploy_together(contents: Contents, deployments: list[Deployment]) -> Change:
+    names = Counter(f"{each.name}.{each.app.name}" for each in deployments)
+    for name in (name for name, count in names.items() if count > 1):
+        raise InvalidValue(("deployments",), f"two are named {name[:200]!r}")
+    put: dict[str, Record] = {}
+    remove: list[Record] = []
+    for wanted in deployments:
+        with contents.applied(Change(tuple(filter(None, [put.get(model.app_id(wanted.app.name))])))):
+            change = deploy(contents, wanted)
+        put |= {record.id: record for record in change.put}
+        remove += change.remove
+    return Change(tuple(put.values()), tuple(remove))
+
+
 def deploy(contents: Contents, wanted: Deployment) -> Change:
     app = _app(contents, wanted.app)
     fn_id = model.fn_id(app.name, wanted.name)
@@ -77,6 +93,8 @@ def deploy(contents: Contents, wanted: Deployment) -> Change:
     fn = replace(
         old,
         image=wanted.image,
+        image_id=wanted.image_id,
+        app_settings=None,
         config=_without(old.config, old.declared.config) | wanted.config,
         annotations=_without(old.annotations, old.declared.annotations) | wanted.annotations,
         declared=Declared(tuple(given), tuple(wanted.config), tuple(wanted.annotations), names),

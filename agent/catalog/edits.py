@@ -108,13 +108,16 @@ def create_fn(contents: Contents, body: FnBody) -> Change:
 
 def update_fn(fn: Fn, body: FnBody) -> Change:
     fields = _given(body, "image", "memory", "timeout", "idle_timeout")
-    if body.created_at == fn.created_at:
+    if echoed := body.created_at == fn.created_at:
         # The `fn` command sends back all that it fetched, which must not turn defaults into choices.
         for key, shown in shown_timeouts(fn).items():
             if fields.get(key) == shown:
                 del fields[key]
-    config = _merged(fn.config, body.config)
-    return Change((replace(fn, config=config, annotations=_annotations(fn, body), **fields),))
+    new = replace(fn, config=_merged(fn.config, body.config), annotations=_annotations(fn, body), **fields)
+    # Naming an image looks its tag up again. `fn config` names it too, but must not change the code.
+    if body.image and (new.image != fn.image or not echoed or new == fn):
+        new = replace(new, image_id="")
+    return Change((new,))
 
 
 def create_trigger(contents: Contents, body: TriggerBody) -> Change:

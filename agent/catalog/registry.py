@@ -66,6 +66,11 @@ class Registry:
         """A virtual function has none."""
         return self._provisioners.get(function.spec.fn.id)
 
+    def wake(self, fn_id: str) -> None:
+        """As a call would."""
+        if function := self._functions.get(fn_id):
+            function.pool.touch()
+
     def has_workers(self, name: str) -> bool:
         return name in self._names and self._names[name].spec.virtual
 

@@ -7,11 +7,12 @@ import msgspec
 
 from agent.catalog.contents import Change, check_alone
 from agent.errors import UserError
-from agent.functions.model import App, Fn, Record, Trigger
+from agent.functions.model import App, Fn, Record, Revision, StoredSecret, Trigger
 from agent.storage.damaged_rows import UNREADABLE, Damage
 from agent.storage.database import Transaction
 
-_TABLES: dict[type[Record], str] = {App: "apps", Fn: "fns", Trigger: "triggers"}
+FN_TABLES: dict[type[Record], str] = {App: "apps", Fn: "fns", Trigger: "triggers"}
+TABLES: dict[type[Record], str] = FN_TABLES | {Revision: "revisions", StoredSecret: "secrets"}
 
 
 @dataclass
@@ -22,10 +23,12 @@ class Rows:
     damaged: dict[str, Damage] = field(default_factory=dict)
 
 
-def load(transaction: Transaction, ids: Collection[str] | None = None) -> Rows:
+def load(
+    transaction: Transaction, ids: Collection[str] | None = None, tables: dict[type[Record], str] = TABLES
+) -> Rows:
     """All of them, or from PostgreSQL only these."""
     rows, (condition, parameters) = Rows(), ("", []) if ids is None else ("WHERE id = ANY(?)", [list(ids)])
-    for kind, table in _TABLES.items():
+    for kind, table in tables.items():
         for row_id, document in transaction.execute(
             f"SELECT id, document FROM {table} {condition}", parameters
         ):
@@ -42,9 +45,9 @@ def load(transaction: Transaction, ids: Collection[str] | None = None) -> Rows:
 
 def save(transaction: Transaction, change: Change, damaged: Collection[str] = ()) -> None:
     for record in change.remove:
-        transaction.execute(f"DELETE FROM {_TABLES[type(record)]} WHERE id = ?", [record.id])
+        transaction.execute(f"DELETE FROM {TABLES[type(record)]} WHERE id = ?", [record.id])
     for record in change.put:
-        table = _TABLES[type(record)]
+        table = TABLES[type(record)]
         if record.id in damaged:
             keep = f"INSERT INTO damaged_records SELECT '{table}', id, document FROM {table} WHERE id = ?"
             transaction.execute(keep, [record.id])

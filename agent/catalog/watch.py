@@ -23,9 +23,13 @@ async def watch(
     specs: list[FunctionSpec],
     max_file_size: int,
     offer: Callable[[list[FunctionSpec]], None],
+    wake: Callable[[str], None],
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    """Call `offer` with the new specs after each change. While a file is broken, the old ones stay."""
+    """Call `offer` with the new specs after each change. While a file is broken, the old ones stay.
+
+    Each function that has changed is woken by its id, so that code which does not load shows at once.
+    """
     if not paths:
         task_status.started()
         return
@@ -43,6 +47,7 @@ async def watch(
         for spec in revised:
             if spec not in specs:
                 log.info("reloaded", extra=about(spec.label))
+                wake(spec.fn.id)
         specs = revised
         unapplied.clear()
 
@@ -77,12 +82,13 @@ def _folders(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
 
 
 def _revise(old: list[FunctionSpec], new: list[FunctionSpec], changed: set[Path]) -> list[FunctionSpec]:
-    revisions = {spec.fn.id: spec.source.revision for spec in old if spec.source}
+    counts = {spec.fn.id: spec.source.reloads for spec in old if spec.source}
     revised = []
     for spec in new:
         if source := spec.source:
-            revision = revisions.get(spec.fn.id, 0) + any(_belongs(path, source) for path in changed)
-            spec = replace(spec, source=msgspec.structs.replace(source, revision=revision))
+            touched = any(path in spec.env_files or _belongs(path, source) for path in changed)
+            reloads = counts.get(spec.fn.id, 0) + touched
+            spec = replace(spec, source=msgspec.structs.replace(source, reloads=reloads))
         revised.append(spec)
     return revised
 

@@ -16,6 +16,8 @@ from agent.cli.invoke import invoke
 from agent.cli.kubernetes import manifests, sidecar
 from agent.cli.migrate import migrate
 from agent.cli.queue import queue
+from agent.cli.revisions import history, rollback
+from agent.cli.secrets import secret
 from agent.cli.serve import serve
 from agent.cli.tokens import token
 from agent.errors import UserError
@@ -41,6 +43,9 @@ class _Commands(click.Group):
         init,
         build,
         deploy,
+        history,
+        rollback,
+        secret,
         invoke,
         list_functions,
         inspect,

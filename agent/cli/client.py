@@ -4,7 +4,7 @@ import http.client
 import json
 import ssl
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,6 +73,20 @@ class AgentClient:
                 return json.loads(response.read() or "null")
             except ValueError as error:
                 raise UserError(f"{self.url} does not answer as a slimfn agent does. Check --url.") from error
+
+    def follow(self, method: str, path: str, value: object, show: Callable[[str, str], None]) -> Any:
+        """The same, where the reply tells of each step. `show` gets a function's name and a line about it."""
+        with self.open(
+            method, path, Payload.of(json.dumps(value).encode()), patience=_API_TIMEOUT
+        ) as response:
+            self.require_success(response)
+            for event in (json.loads(line) for line in response if line.strip()):
+                if "error" in event:
+                    raise UserError(event["error"])
+                if "result" in event:
+                    return event["result"]
+                show(event["function"], event["text"])
+        raise UserError(f"the answer from {self.url} broke off")
 
     def require_success(self, response: http.client.HTTPResponse) -> None:
         if response.status == 401:

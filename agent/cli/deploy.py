@@ -7,6 +7,7 @@ import click
 
 from agent.cli.options import base_image_option, option, with_agent
 from agent.cli.output import say, say_on_stderr, warn
+from agent.cli.rollout import no_check_option, require_passed, roll_out
 from agent.errors import UserError
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def build(
 @option("--app", metavar="APP", show_default="app.yaml's, or `default`", help="The app to deploy into.")
 @registry_option
 @base_image_option
+@no_check_option
 @with_agent
 def deploy(
     agent: "AgentClient",
@@ -68,11 +70,15 @@ def deploy(
     app: str | None,
     registry: str | None,
     base_image: str | None,
+    no_check: bool,
 ) -> None:
     """Give each function in PATH to a running agent, which keeps it.
 
     The default PATH is this folder. An agent that runs processes gets the source. Otherwise, or with
     a Dockerfile or a --registry, an image is built here.
+
+    Calls move to the new code only once a replica of each function has loaded it. If one does not,
+    nothing changes.
 
     \b
     Examples:
@@ -82,16 +88,18 @@ def deploy(
     """
     import msgspec
 
+    from agent.builds.images import short_id
     from agent.builds.source_files import has_dockerfile
     from agent.catalog.deployment import Deployment
     from agent.cli import packaging
-    from agent.ids import new_id
-    from agent.runtimes.kubernetes.function_pods import PUSHED
 
     specs = packaging.find_functions(paths)
     info = agent.ask("GET", "/v2/agent")
-    # All are made ready first, so that a build that fails leaves no app half deployed.
-    deployments = []
+    if "image_repository" not in info:
+        raise UserError(
+            f"the agent at {agent.url} is of an older release. Upgrade it, or use its own `slimfn`."
+        )
+    deployments, tags = [], {}
     for spec in specs:
         deployment = Deployment.of(spec, spec.fn.image)
         deployment.app.name = app or spec.app.name
@@ -100,19 +108,26 @@ def deploy(
             continue
         packaging.run_build_steps(source)
         if info["runtime"] == "process" and not registry and not has_dockerfile(source):
-            with packaging.archived(source) as archive:
-                say_on_stderr(f"uploading {spec.fn.name} ({archive.length:,} bytes)")
+            with packaging.archived(spec) as archive:
                 deployment.image = agent.ask("POST", "/v2/sources", archive)["image"]
             continue
         if not registry and not agent.is_local:
             warn("with no --registry the image stays on this machine, where the agent may not find it")
-        deployment.image = packaging.image_name(deployment.app.name, spec.fn.name, source.version, registry)
-        packaging.build_image(spec, deployment.image, base_image or info["base_image"], push=bool(registry))
-        if registry and info["runtime"] == "kubernetes":
-            deployment.annotations = deployment.annotations | {PUSHED: new_id()}
+        name = packaging.image_name(deployment.app.name, spec.fn.name, source.version, registry)
+        base = base_image or info["base_image"]
+        image_id = packaging.build_image(spec, name if registry else None, base, push=bool(registry))
+        own_name = f"{info['image_repository']}:{short_id(image_id)}"
+        deployment.image, deployment.image_id = name if registry else own_name, image_id
+        if not registry or (agent.is_local and info["runtime"] != "kubernetes"):
+            tags[own_name] = image_id
 
-    for deployment in deployments:
-        function = agent.ask("POST", "/v2/deployments", msgspec.to_builtins(deployment))
+    with packaging.tagged(tags):
+        body = {"deployments": msgspec.to_builtins(deployments), "check": not no_check}
+        result = roll_out(agent, "POST", "/v2/rollouts", body)
+    require_passed(result)
+    for function in result["functions"]:
+        say_on_stderr(f"{function['name']}: calls go to revision {function['revision']}")
+    for function in result["functions"]:
         say(f"Deployed {function['name']} as a {function['runs_as']}: {function['url']}")
         for url in function["triggers"].values():
             say(f"  {url}")

@@ -41,6 +41,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+def readable_size(size: int) -> str:
+    if size < 1000:
+        return counted(size, "byte")
+    return f"{size / 1e3:.1f} kB" if size < 1e6 else f"{size / 1e6:,.1f} MB"
+
+
 def _rows(label: str, value: Any) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict):
         lines = [f"{key}: {_text(item)}" for key, item in value.items()]

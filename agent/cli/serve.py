@@ -81,6 +81,19 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     metavar="SECONDS",
     help="How often samples are taken for triggers.",
 )
+@option(
+    "--keep-revisions",
+    type=click.IntRange(1, 1000),
+    default=Settings.keep_revisions,
+    metavar="N",
+    help="How many of each function's revisions are kept for a rollback.",
+)
+@option(
+    "--secret-key-file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Encrypt stored secrets with the key in this file, which is made if it is missing.",
+)
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @serving_options
 @kubernetes_options

@@ -8,8 +8,7 @@ import msgspec
 
 from agent.errors import UserError
 from agent.functions.depends_on import Dependent, refuse_cycles
-from agent.functions.func_yaml import Warn, app_named, parse_app, parse_function, parse_lone_file
-from agent.functions.model import DEFAULT_APP, App
+from agent.functions.func_yaml import NO_APP_FILE, AppFile, Warn, parse_app, parse_function, parse_lone_file
 from agent.functions.spec import FunctionSpec
 from agent.functions.trigger_paths import Shape, parse_source
 from agent.functions.yaml_document import SUFFIXES, Document, find_document
@@ -29,14 +28,14 @@ def discover(paths: Iterable[Path], max_file_size: int, warn: Warn) -> list[Func
             raise UserError(f"{error.filename}: cannot be read: {error.strerror}") from error
     _check_distinct(found)
     refuse_cycles(map(Dependent.of, found.values()))
-    return list(found.values())
+    return _with_secret_files(list(found.values()))
 
 
 class _Finder:
     def __init__(self, max_file_size: int, warn: Warn) -> None:
         self._max_file_size = max_file_size
         self._warn = warn
-        self._apps: dict[Path, App] = {}
+        self._apps: dict[Path, AppFile] = {}
 
     def under(self, path: Path) -> list[tuple[Path, FunctionSpec]]:
         if not path.exists():
@@ -46,14 +45,14 @@ class _Finder:
                 return self.under(path.parent)
             if path.suffix != ".py":
                 raise UserError(f"{path}: is neither a folder nor a .py file")
-            return [(path, parse_lone_file(path, self._app_in(path.parent) or app_named(DEFAULT_APP)))]
+            return [(path, parse_lone_file(path, self._app_in(path.parent) or NO_APP_FILE))]
         app = self._app_in(path.resolve().parent) if _is_function(path) else None
-        found = list(self._walk(path, app or app_named(DEFAULT_APP), _MAX_DEPTH))
+        found = list(self._walk(path, app or NO_APP_FILE, _MAX_DEPTH))
         if not found:
             raise UserError(f"{path}: holds no function. A function is a folder with func.py or func.yaml.")
         return found
 
-    def _walk(self, folder: Path, app: App, depth: int) -> Iterator[tuple[Path, FunctionSpec]]:
+    def _walk(self, folder: Path, app: AppFile, depth: int) -> Iterator[tuple[Path, FunctionSpec]]:
         own_app = self._app_in(folder)
         if _is_function(folder):
             yield folder, self._function(folder, own_app or app)
@@ -63,7 +62,7 @@ class _Finder:
             if child.is_dir() and not child.name.startswith(".") and child.name not in _NEVER_FUNCTIONS:
                 yield from self._walk(child, own_app or app, depth - 1)
 
-    def _function(self, folder: Path, app: App) -> FunctionSpec:
+    def _function(self, folder: Path, app: AppFile) -> FunctionSpec:
         file = find_document(folder, "func")
         document = Document.read(file, self._max_file_size) if file else Document(folder / "func.yaml", "")
         spec = parse_function(document, app, folder.resolve(), self._warn)
@@ -79,16 +78,25 @@ class _Finder:
             raise UserError(f"{folder}: the handler's file {arguments[0]} is missing. {advice}")
         return spec
 
-    def _app_in(self, folder: Path) -> App | None:
+    def _app_in(self, folder: Path) -> AppFile | None:
         if (file := find_document(folder, "app")) is None:
             return None
         if (key := file.resolve()) not in self._apps:
-            self._apps[key] = parse_app(Document.read(file, self._max_file_size), self._warn)
+            self._apps[key] = parse_app(
+                Document.read(file, self._max_file_size), folder.resolve(), self._warn
+            )
         return self._apps[key]
 
 
 def _is_function(folder: Path) -> bool:
     return (folder / "func.py").is_file() or find_document(folder, "func") is not None
+
+
+def _with_secret_files(specs: list[FunctionSpec]) -> list[FunctionSpec]:
+    """One function's folder may hold another's secrets, as an app's root does."""
+    named = {Path(secret.file) for spec in specs for secret in spec.options.secrets.values() if secret.file}
+    files = frozenset(named).union(*(spec.env_files for spec in specs))
+    return [replace(spec, secret_files=files) for spec in specs]
 
 
 def _check_distinct(found: dict[Path, FunctionSpec]) -> None:

@@ -1,6 +1,7 @@
 """func.yaml and app.yaml, read into Fn's objects."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,9 @@ _FN_FIELDS: dict[str, Any] = {
     "timeout": int | float,
     "idle_timeout": int | float,
 }
+_SECRETS = options.PREFIX + "secrets"
 _SHARED_KEYS = ("name", "config", "annotations", "schema_version")
-_APP_KEYS = (*_SHARED_KEYS, "syslog_url")
+_APP_KEYS = (*_SHARED_KEYS, "syslog_url", "secrets")
 # Keys of Fn's that steer only its own command line or Oracle's cloud.
 _FOREIGN_KEYS = (
     "build_image",
@@ -65,11 +67,23 @@ class _TriggerEntry(msgspec.Struct):
     timezone: str = ""
 
 
+@dataclass(frozen=True)
+class AppFile:
+    """An app, and what its app.yaml adds to each function's own settings."""
+
+    app: App
+    folder: Path | None = None
+    secrets: dict[str, Any] = field(default_factory=dict)
+
+
 def app_named(name: str, **fields: Any) -> App:
     return App(id=app_id(name), name=name, **fields)
 
 
-def parse_app(document: Document, warn: Warn) -> App:
+NO_APP_FILE = AppFile(app_named(DEFAULT_APP))
+
+
+def parse_app(document: Document, folder: Path, warn: Warn) -> AppFile:
     _warn_of_unknown_keys(document, _APP_KEYS, warn)
     with document.error_at():
         name = convert(document.text("name"), str, "name") if "name" in document else DEFAULT_APP
@@ -80,10 +94,12 @@ def parse_app(document: Document, warn: Warn) -> App:
             name, config=_config(document), annotations=_annotations(document, warn), syslog_url=syslog_url
         )
         check_app(app)
-    return app
+        secrets = _option(document, "secrets") if "secrets" in document else {}
+    return AppFile(app, folder, options.anchored_at(folder, {_SECRETS: secrets})[_SECRETS])
 
 
-def parse_function(document: Document, app: App, folder: Path, warn: Warn) -> FunctionSpec:
+def parse_function(document: Document, app_file: AppFile, folder: Path, warn: Warn) -> FunctionSpec:
+    app = app_file.app
     _warn_of_unknown_keys(document, _FUNCTION_KEYS, warn)
     with document.error_at():
         fields: dict[str, Any] = {"name": folder.name}
@@ -92,11 +108,10 @@ def parse_function(document: Document, app: App, folder: Path, warn: Warn) -> Fu
             if key in _FN_FIELDS:
                 fields[key] = convert(document.text(key), _FN_FIELDS[key], key)
             elif key in options.OPTION_TYPES:
-                value = options.convert_option(key, document.text(key), key)
-                annotations[options.PREFIX + key] = msgspec.json.decode(msgspec.json.encode(value))
+                annotations[options.PREFIX + key] = _option(document, key)
         if entrypoint := _entrypoint(document):
             annotations.setdefault(options.PREFIX + "command", entrypoint)
-        annotations = options.anchored_at(folder, annotations)
+        annotations = _with_secrets_of(app_file, options.anchored_at(folder, annotations))
         try:
             fn = _fn(app, config=_config(document), annotations=annotations, **fields)
         except InvalidValue as error:
@@ -106,16 +121,19 @@ def parse_function(document: Document, app: App, folder: Path, warn: Warn) -> Fu
                 ) from error
             raise
         source = None if fn.image else _source(document, folder)
-        return FunctionSpec.of(app, fn, _triggers(document, fn), source)
+        return _with_env_files(FunctionSpec.of(app, fn, _triggers(document, fn), source), folder, app_file)
 
 
-def parse_lone_file(path: Path, app: App) -> FunctionSpec:
-    command = {options.PREFIX + "command": ["fdk", path.name]}
+def parse_lone_file(path: Path, app_file: AppFile) -> FunctionSpec:
+    annotations = _with_secrets_of(app_file, {options.PREFIX + "command": ["fdk", path.name]})
     try:
-        fn = _fn(app, name=path.stem, annotations=command)
+        fn = _fn(app_file.app, name=path.stem, annotations=annotations)
     except InvalidValue as error:
         raise UserError(f"{path}: {error}. Rename the file.") from error
-    return FunctionSpec.of(app, fn, source=Source(path.absolute().parent.resolve(), loose=True))
+    folder = path.absolute().parent.resolve()
+    return _with_env_files(
+        FunctionSpec.of(app_file.app, fn, source=Source(folder, loose=True)), folder, app_file
+    )
 
 
 def image_function(name: str, image: str) -> FunctionSpec:
@@ -128,6 +146,24 @@ def _fn(app: App, name: str, **fields: Any) -> Fn:
     fn = Fn(id=fn_id(app.name, name), app_id=app.id, name=name, **fields)
     check_fn(fn)
     return fn
+
+
+def _option(document: Document, key: str) -> Any:
+    """As its annotation holds it."""
+    return msgspec.json.decode(msgspec.json.encode(options.convert_option(key, document.text(key), key)))
+
+
+def _with_secrets_of(app_file: AppFile, annotations: dict[str, Any]) -> dict[str, Any]:
+    if not app_file.secrets:
+        return annotations
+    own = options.parse_options(app_file.app.annotations | annotations).secrets
+    return annotations | {_SECRETS: app_file.secrets | msgspec.to_builtins(own)}
+
+
+def _with_env_files(spec: FunctionSpec, folder: Path, app_file: AppFile) -> FunctionSpec:
+    if not any(secret.by_name for secret in spec.options.secrets.values()):
+        return spec
+    return replace(spec, env_files=tuple(each / ".env" for each in (folder, app_file.folder) if each))
 
 
 def _source(document: Document, folder: Path) -> Source:

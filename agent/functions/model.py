@@ -1,4 +1,4 @@
-"""Fn's three objects, whether they came from files or through the API, and the rules for their fields."""
+"""Fn's three objects, a function's revisions and stored secrets, and the rules for their fields."""
 
 import re
 from pathlib import Path
@@ -21,12 +21,14 @@ DEFAULT_MEMORY = 128
 MAX_MEMORY = 8192
 MAX_ANNOTATIONS = 100
 MAX_ANNOTATION_SIZE = 64 * 1024
+MAX_SECRET_SIZE = 64 * 1024
 SHAPES = ("GENERIC_X86", "GENERIC_ARM", "GENERIC_X86_ARM")
 
 _SOURCE_PARSERS = {"http": parse_source, "cron": parse_cron}
 _APP_NAME = re.compile(r"[\w-]+")
 _FUNCTION_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~$&+=:@-]+")  # unchanged by URL escaping
 _ANNOTATION_KEY = re.compile("[!-~]{1,128}")
+_SECRET_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 _SYSLOG_URL = re.compile(r"(tcp|udp|unix|unixgram|tcp\+tls)://[!-~]+")
 
 
@@ -40,10 +42,22 @@ class Record(Struct, frozen=True, kw_only=True):
     updated_at: str = ""
 
 
+class AppSettings(Struct, frozen=True, omit_defaults=True):
+    """The part of an app that reaches its functions."""
+
+    config: dict[str, str] = {}
+    annotations: dict[str, Any] = {}
+    syslog_url: str = ""
+
+
 class App(Record, frozen=True, kw_only=True):
     config: dict[str, str] = {}
     syslog_url: str = ""
     shape: str = ""
+
+    @property
+    def settings(self) -> AppSettings:
+        return AppSettings(self.config, self.annotations, self.syslog_url)
 
 
 class Declared(Struct, frozen=True):
@@ -58,6 +72,7 @@ class Declared(Struct, frozen=True):
 class Fn(Record, frozen=True, kw_only=True):
     app_id: str
     image: str = ""
+    image_id: str = ""  # the id, or NAME@DIGEST, that `image` stood for; empty until that is known
     memory: int = DEFAULT_MEMORY
     # None is "not set", which is more than the default value: another setting may then apply.
     timeout: int | float | None = None
@@ -66,6 +81,13 @@ class Fn(Record, frozen=True, kw_only=True):
     shape: str = ""
     declared: Declared = Declared()
     yields_name: bool = False  # a function from a PATH had its plain name first
+    revision: int = 1
+    app_settings: AppSettings | None = None  # after a rollback, those of that revision, if the app's differ
+
+    @property
+    def code(self) -> str:
+        """The upload or image that it runs, by a name that cannot move if one is known."""
+        return self.image_id or self.image
 
 
 class Trigger(Record, frozen=True, kw_only=True):
@@ -81,12 +103,45 @@ class Trigger(Record, frozen=True, kw_only=True):
         )
 
 
+class Revision(Record, frozen=True, kw_only=True):
+    """A function as it was after one change."""
+
+    fn: Fn
+    triggers: tuple[Trigger, ...]
+    app: AppSettings
+    previous: int = 0  # the revision that was current before it
+    token: str = ""  # the name of the one that made the change
+    changes: tuple[str, ...] = ()  # for people; they name no value of `config`
+
+    @property
+    def number(self) -> int:
+        return self.fn.revision
+
+    @property
+    def fn_id(self) -> str:
+        return self.fn.id
+
+    @property
+    def code(self) -> str:
+        return self.fn.code
+
+
+class StoredSecret(Record, frozen=True, kw_only=True):
+    app: str = ""  # the name of the one app that it is for, if not all
+    value: str
+    encrypted: bool = False
+    version: str = ""  # differs for each value
+
+    def __repr__(self) -> str:
+        return f"<StoredSecret {self.name}>"
+
+
 class Source(Struct, frozen=True):
     """Code on this machine."""
 
     folder: Path
     loose: bool = False  # one .py file in a folder that may hold anything: only its *.py siblings count
-    revision: int = 0  # raised when the files change, so that the spec changes with them
+    reloads: int = 0  # raised when the files change, so that the spec changes with them
     version: str = "0.0.1"  # the tag of an image that is built from it
     build_steps: tuple[str, ...] = ()  # shell commands to run before it is built or deployed
 
@@ -100,6 +155,20 @@ def app_id(name: str) -> str:
 
 def fn_id(app_name: str, name: str) -> str:
     return stable_id("fn", app_name, name)
+
+
+def secret_id(app_name: str, name: str) -> str:
+    return stable_id("secret", app_name, name)
+
+
+def check_secret(secret: StoredSecret) -> None:
+    _check_name(secret.name, _SECRET_NAME, "ASCII letters, digits, '.', - and _, with a letter or _ first")
+    if secret.app:
+        check_app(App(id="", name=secret.app))
+
+
+def is_secret_name(name: str) -> bool:
+    return bool(_SECRET_NAME.fullmatch(name))
 
 
 def check_app(app: App) -> None:

@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from agent.errors import suggestion
+from agent.functions.model import is_secret_name
 from agent.functions.values import InvalidValue, convert
 
 PREFIX = "slimfn/"
@@ -29,10 +30,15 @@ _VOLUME = re.compile(r"(?P<source>[A-Za-z0-9][\w.-]+|[./~][^:\0]*):(?P<target>/[
 
 
 class Secret(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """Where the agent finds a value. The value itself is never part of a spec."""
+    """Where the agent finds a value."""
 
     file: Word = ""
     env: Word = ""
+
+    @property
+    def by_name(self) -> bool:
+        """Whether it is in a `.env` file or the agent's store."""
+        return not (self.file or self.env)
 
 
 class Options(Struct, frozen=True, kw_only=True):
@@ -69,6 +75,8 @@ def convert_option(name: str, value: Any, *key: str) -> Any:
             value = _from_text(name, value)
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             raise InvalidValue(key, str(error).lower()) from error
+    if name == "secrets" and isinstance(value, list):
+        value = _secrets_by_name(value, key)
     value = convert(value, OPTION_TYPES[name], *key)
     if name == "secrets":
         _check_secrets(value, key)
@@ -107,7 +115,7 @@ def anchored_at(folder: Path, annotations: dict[str, Any]) -> dict[str, Any]:
     options, anchored = parse_options(annotations), dict(annotations)
     if options.secrets:
         anchored[PREFIX + "secrets"] = {
-            name: {"file": absolute(secret.file)} if secret.file else {"env": secret.env}
+            name: {"file": absolute(secret.file)} if secret.file else msgspec.to_builtins(secret)
             for name, secret in options.secrets.items()
         }
     if options.volumes:
@@ -135,10 +143,22 @@ def _from_text(name: str, text: str) -> Any:
     return shlex.split(text) if name == "command" else [item.strip() for item in text.split(",")]
 
 
+def _secrets_by_name(entries: list[Any], key: tuple[str, ...]) -> dict[str, Any]:
+    """An entry of the list is a name, or a mapping of names to their sources."""
+    secrets: dict[str, Any] = {}
+    for entry in convert(entries, list[str | dict[str, Any]], *key):
+        secrets |= {entry: {}} if isinstance(entry, str) else entry
+    return secrets
+
+
 def _check_secrets(secrets: dict[str, Secret], key: tuple[str, ...]) -> None:
     for name, secret in secrets.items():
-        if bool(secret.file) == bool(secret.env):
+        if secret.file and secret.env:
             raise InvalidValue((*key, name), "needs one source: {file: PATH} or {env: VARIABLE}")
+        if secret.by_name and not is_secret_name(name):  # not quoted, since it may be a value
+            raise InvalidValue(
+                key, "lists only names, as in [API_KEY]. Give a value with `slimfn secret set`."
+            )
 
 
 def _check_volumes(volumes: tuple[str, ...], key: tuple[str, ...]) -> None:

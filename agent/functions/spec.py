@@ -1,7 +1,8 @@
 """All that the agent needs to run one function: checked, merged with its app, with defaults applied."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -44,6 +45,12 @@ class Bounds:
     last_timeout: float
 
 
+@dataclass(frozen=True, slots=True)
+class SecretValue:
+    version: str
+    text: str | None = field(repr=False)  # None if it cannot be decrypted
+
+
 @dataclass(frozen=True)
 class FunctionSpec:
     app: App
@@ -52,7 +59,11 @@ class FunctionSpec:
     source: Source | None  # None if it runs from `fn.image`
     options: Options
     slimfaas: SlimFaasSettings
-    image_version: str = ""  # the id or digest that `fn.image` stood for when it was last deployed
+    stored_secrets: Mapping[str, SecretValue] = field(
+        default_factory=dict
+    )  # those that it names and that exist
+    env_files: tuple[Path, ...] = ()  # for a folder: where the secrets that it names may be; the first wins
+    secret_files: frozenset[Path] = field(default=frozenset(), compare=False)  # never uploaded or built in
     revision: int = 0  # only a deployed function has one
     virtual: bool = False  # its replicas are workers, which connect to us
     workload: str = ""  # its kind, if it was found on a cluster: Deployment or StatefulSet
@@ -136,8 +147,12 @@ class FunctionSpec:
         """Whether replicas started for `other` can serve this spec too."""
 
         def launch(spec: FunctionSpec) -> object:
-            image = spec.image_version or spec.fn.image
             options = replace(spec.options, max_replicas=None, rate_limit=None, buffer_requests=None)
-            return spec.source, image, options, spec.environment(), spec.app.syslog_url, spec.slimfaas.trusted
+            return spec.source, options, spec.environment(), spec.app.syslog_url, spec.slimfaas.trusted
 
-        return launch(self) == launch(other)
+        # Replicas keep a secret that has been deleted, since none could take their place.
+        same_secrets = self.stored_secrets.items() <= other.stored_secrets.items()
+        # Learning which image a revision's tag stands for changes nothing.
+        same_tag = (self.revision, self.fn.image) == (other.revision, other.fn.image)
+        same_code = self.fn.code == other.fn.code or (same_tag and not other.fn.image_id)
+        return same_code and same_secrets and launch(self) == launch(other)

@@ -12,6 +12,7 @@ from agent.dispatch.function import Function
 from agent.http.spool import Spool
 from agent.queue.service import Queue
 from agent.queue.store import QueueStore
+from agent.rollouts.service import Rollouts
 from agent.runtimes.runtime import Runtime
 from agent.scaling.service import Scaling
 from agent.storage.tokens import Tokens
@@ -49,6 +50,7 @@ class Backend:
         queue: Queue,
         worker_registry: WorkerRegistry,
         scaling: Scaling,
+        rollouts: Rollouts,
     ) -> None:
         """Start to share this agent's state with the others."""
 

@@ -21,6 +21,7 @@ from agent.http.server import Server, listen
 from agent.http.spool import Spool
 from agent.peers.backend import Backend
 from agent.peers.membership_and_leader import SCALER, Membership, PeerState
+from agent.peers.peer_checks import PeerChecks
 from agent.peers.remote_replicas import RemoteReplicas
 from agent.peers.routes import PeerRoutes
 from agent.peers.shared_catalog import SharedCatalog
@@ -30,6 +31,7 @@ from agent.peers.shared_tokens import SharedTokens
 from agent.queue.lifecycle import UNFINISHED
 from agent.queue.postgres_store import SETTLED, WORK, PostgresQueueStore
 from agent.queue.service import Queue
+from agent.rollouts.service import Rollouts
 from agent.runtimes.runtime import Runtime
 from agent.scaling.service import Scaling
 from agent.settings import DEFAULT_PEER_PORT, Settings
@@ -89,10 +91,14 @@ class PostgresBackend(Backend):
         queue: Queue,
         worker_registry: WorkerRegistry,
         scaling: Scaling,
+        rollouts: Rollouts,
     ) -> None:
         membership, catalog, samples = self.membership, self._catalog, scaling.samples
         membership.can_scale = runtime.can_scale
-        routes = Router(PeerRoutes(registry, self._secret, self._data.path).routes())
+        calls = PeerRoutes(registry, self._secret, self._data.path)
+        checks = PeerChecks(nursery, membership, catalog, rollouts, self._secret, self._limits)
+        rollouts.ask_peers = checks.ask
+        routes = Router(calls.routes() | checks.routes(calls.admit))
         self._server = Server(routes, replace(self._limits, max_head=self._max_head))
         self._remote = RemoteReplicas(nursery, membership, worker_registry, self._secret, self._max_head)
         loads = SharedLoads(membership, registry) if runtime.shares_replicas else None

@@ -57,10 +57,13 @@ class PeerRoutes:
                 taken = await broadcast(function, function.pool.members, event, body) is None
         await exchange.respond(Response(200, [AnswerEnvelope(204 if taken else 404, []).header()]))
 
-    def _open(self, exchange: Exchange) -> CallEnvelope:
+    def admit(self, exchange: Exchange) -> None:
         if not hmac.compare_digest(find(exchange.headers, b"authorization") or b"", self._authorization):
             raise HttpError(401, "this port is for the agents that share this one's database")
         require(exchange, b"POST")
+
+    def _open(self, exchange: Exchange) -> CallEnvelope:
+        self.admit(exchange)
         return CallEnvelope.of(exchange.headers)
 
 

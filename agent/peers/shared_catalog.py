@@ -15,7 +15,7 @@ import trio
 
 from agent.catalog import tables
 from agent.catalog.catalog import Catalog
-from agent.catalog.contents import Change, Contents
+from agent.catalog.contents import Change, Plan
 from agent.errors import Conflict, StorageUnavailable, UserError
 from agent.functions.model import MAX_TIMEOUT, App, Fn, Record
 from agent.ids import new_id
@@ -23,10 +23,9 @@ from agent.observability.log import about, log
 from agent.peers.membership_and_leader import Membership, read_peer_states
 from agent.storage import postgres_primitives, shared_uploads
 from agent.storage.database import Transaction
-from agent.storage.postgres_primitives import NAMES, lock, read_value, read_values, write_value
+from agent.storage.postgres_primitives import NAMES, lock, read_value, write_value
 
 _VERSION = _TOPIC = "catalog"
-_DEPLOY = "deploy "  # and a function's id: the version of its last deploy, which may keep its image's name
 _TRIES = 20
 _CHECK_INTERVAL = 3
 _ARCHIVE_PATIENCE = 600
@@ -43,7 +42,6 @@ class _Update:
     version: str
     ids: set[str] | None  # of the records that were read; None is all
     rows: tables.Rows
-    deploys: dict[str, str]
 
 
 class SharedCatalog(Catalog):
@@ -51,21 +49,19 @@ class SharedCatalog(Catalog):
         super().__init__(membership.database, *others)
         self._membership = membership
         self._version: str | None = None
-        self._deploys: dict[str, str] = {}
         self._swept_at = -math.inf
 
     async def follow(self) -> NoReturn:
-        await self._membership.notifications.poll(_TOPIC, _CHECK_INTERVAL, self._refresh)
+        await self._membership.notifications.poll(_TOPIC, _CHECK_INTERVAL, self.refresh)
 
-    async def _refresh(self) -> None:
-        async with self.writing:
-            await self._catch_up()
+    async def _with_image_ids(self, plan: Plan) -> Plan:
+        await self.refresh()  # its caller may have just used another agent
+        return await super()._with_image_ids(plan)
 
-    async def change(self, plan: Callable[[Contents], Change]) -> Change:
-        await self._refresh()  # its caller may have just used another agent
+    async def _commit(self, make: Callable[[], Change]) -> Change:
         for _ in range(_TRIES):
             with suppress(_Outdated):
-                return await super().change(plan)
+                return await super()._commit(make)
         raise StorageUnavailable("other agents keep changing the catalog")
 
     async def keep_upload(self, image: str) -> None:
@@ -85,7 +81,10 @@ class SharedCatalog(Catalog):
         }
         in_use = None
         if trio.current_time() >= self._swept_at + _SWEEP_INTERVAL and not self._damaged:
-            in_use, self._swept_at = [fn.image for fn in self._stored.all(Fn) + deployed], trio.current_time()
+            in_use, self._swept_at = (
+                [*self._code_in_use(), *(fn.image for fn in deployed)],
+                trio.current_time(),
+            )
 
         def save(transaction: Transaction) -> None:
             lock(transaction, NAMES)
@@ -97,11 +96,6 @@ class SharedCatalog(Catalog):
                 raise Conflict(
                     f"connected workers have the name {name!r}. Stop them, or choose another name."
                 )
-            for fn in deployed:
-                write_value(transaction, _DEPLOY + fn.id, version)
-            transaction.execute(
-                "DELETE FROM notes WHERE name = ANY(?)", [[_DEPLOY + r.id for r in change.remove]]
-            )
             tables.save(transaction, change, self._damaged)
             now = postgres_primitives.now(transaction)
             ids = " ".join(record.id for record in change.put + change.remove)
@@ -115,7 +109,6 @@ class SharedCatalog(Catalog):
 
         await self._database.transact(save)
         self._version = version
-        self._deploys |= dict.fromkeys((fn.id for fn in deployed), version)
         self._membership.notifications.send(_TOPIC)
 
     async def _load(self) -> list[Record]:
@@ -123,47 +116,40 @@ class SharedCatalog(Catalog):
 
     async def _catch_up(self) -> None:
         if await self._database.transact(partial(read_value, name=_VERSION), durable=False) != self._version:
-            await self._apply(await self._read_change())
+            self._apply(await self._read_change())
 
     async def _read_change(self) -> Change:
         """From what we know to what is stored. The source that it needs is fetched."""
         update = await self._database.transact(partial(_read_update, self._version), durable=False)
         known = self._stored
-        put = []
-        for record in update.rows.records:
-            redeployed = update.deploys.get(record.id) != self._deploys.get(record.id)
-            if redeployed or record != known.records.get(record.id):
-                put.append(record)
-                if isinstance(record, Fn):
-                    await self._prepare(record, redeployed=redeployed and self._version is not None)
+        put = [record for record in update.rows.records if record != known.records.get(record.id)]
+        for record in put:
+            if isinstance(record, Fn) and self._uploads.folder_of(record.image):
+                await self._fetch_source(record)
         self._log_damage(update.rows.damaged)
         present = {record.id for record in update.rows.records}
         gone = (known.records.keys() if update.ids is None else update.ids) - present
         self._version = update.version
-        self._deploys |= update.deploys
         return Change(tuple(put), tuple(filter(None, map(known.records.get, gone))))
 
-    async def _prepare(self, fn: Fn, *, redeployed: bool) -> None:
-        uploaded = self._uploads.folder_of(fn.image)
-        if uploaded:
-            await trio.to_thread.run_sync(self._uploads.keep, [fn.image])
-        if redeployed or uploaded:
-            try:
-                self._image_versions[fn.id] = await self._version_of(fn.image)
-            except (UserError, OSError) as error:
-                log.error("%s", error, extra=about(fn.name))
+    async def _fetch_source(self, fn: Fn) -> None:
+        await trio.to_thread.run_sync(self._uploads.keep, [fn.image])
+        try:
+            await self._id_of(fn.image)
+        except (UserError, OSError) as error:
+            log.error("%s", error, extra=about(fn.name))
 
-    async def _version_of(self, image: str) -> str:
+    async def _id_of(self, image: str) -> str:
         if (folder := self._uploads.folder_of(image)) and not await trio.Path(folder).is_dir():
             with await trio.to_thread.run_sync(self._uploads.scratch_file) as file:
                 fetch = partial(shared_uploads.fetch, image, file)
                 if await self._membership.database.transact(fetch, patience=_ARCHIVE_PATIENCE):
                     await trio.to_thread.run_sync(self._uploads.add, file, image)
-        return await super()._version_of(image)
+        return await super()._id_of(image)
 
 
 def deployed_names(transaction: Transaction) -> set[str]:
-    records = tables.load(transaction).records
+    records = tables.load(transaction, tables=tables.FN_TABLES).records
     apps = {record.id: record.name for record in records if isinstance(record, App)}
     functions = [record for record in records if isinstance(record, Fn)]
     return {name for fn in functions for name in (fn.name, f"{fn.name}.{apps.get(fn.app_id)}")}
@@ -173,12 +159,8 @@ def _read_update(known_version: str | None, transaction: Transaction) -> _Update
     lock(transaction, NAMES)  # or a change could fall between two of the tables
     version = read_value(transaction, _VERSION)
     if known_version is None or (ids := _touched_between(known_version, version, transaction)) is None:
-        return _Update(version, None, tables.load(transaction), read_values(transaction, _DEPLOY))
-    notes = transaction.execute(
-        "SELECT name, value FROM notes WHERE name = ANY(?)", [[_DEPLOY + i for i in ids]]
-    )
-    deploys = {name.removeprefix(_DEPLOY): value for name, value in notes}
-    return _Update(version, ids, tables.load(transaction, ids), deploys)
+        return _Update(version, None, tables.load(transaction))
+    return _Update(version, ids, tables.load(transaction, ids))
 
 
 def _touched_between(old_version: str, version: str, transaction: Transaction) -> set[str] | None:

@@ -1,5 +1,6 @@
 """Starting a replica on this machine: its environment, its process or container, and its readiness."""
 
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
@@ -38,6 +39,7 @@ class LocalReplicas:
     containers: DockerRuntime
     internal_listeners: InternalListeners | None = None  # without them, replicas are not told of the agent
     identities: ReplicaIdentities = field(default_factory=ReplicaIdentities)
+    running: Counter[str] = field(default_factory=Counter)  # how many replicas run each upload or image
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
         return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
@@ -61,7 +63,7 @@ class LocalReplicas:
         secrets = {}
         if spec.options.secrets:
             try:
-                secrets = await trio.to_thread.run_sync(read_secrets, spec.options.secrets)
+                secrets = await trio.to_thread.run_sync(read_secrets, spec)
             except UserError as error:
                 log.error("%s", error, extra=about(spec.label))  # its path is not for callers
                 raise Failed("a secret of the function's cannot be read; see the agent's log") from error
@@ -86,6 +88,8 @@ class LocalReplicas:
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"
         async with AsyncExitStack() as stack:
+            self.running[spec.fn.code] += 1
+            stack.callback(self.running.__isub__, Counter([spec.fn.code]))
             identity = ReplicaIdentity(spec.fn.id, spec.slimfaas.trusted)
             if url:
                 environment[URL_VARIABLE] = url
@@ -133,5 +137,5 @@ async def open_local_replicas(
             open_children(sockets.path()) as children,
             open_docker_runtime(settings, data, sockets) as containers,
         ):
-            processes = ProcessRuntime(children, data.virtualenvs, settings.limits)
+            processes = ProcessRuntime(children, data, settings.limits)
             yield LocalReplicas(settings, sockets, processes, containers, internal_listeners)

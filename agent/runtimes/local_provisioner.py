@@ -51,6 +51,7 @@ class LocalProvisioner:
         self._budget.functions[function] = 0
         self._generation = _Generation(function.spec)
         self._alarm = Alarm()
+        self._adopted: list[tuple[_Generation, Starter]] = []
         self._closed = False
         self._target = ScaleTarget()
         self._pool.on_backlog = self._on_backlog
@@ -70,7 +71,18 @@ class LocalProvisioner:
             self._retire_generation()
             self._generation = _Generation(spec)
         self._generation.spec = spec
+        self._generation.starter = None  # new replicas get the new spec's revision and secrets
         self._alarm.ring()
+
+    def adopt(self, running: Starter) -> bool:
+        """Take over a replica that runs the current spec and has its memory, unless there are others."""
+        if (generation := self._generation).running or self._closed:
+            return False
+        generation.running += 1
+        generation.starting += 1
+        self._adopted.append((generation, running))
+        self._alarm.ring()
+        return True
 
     def scale_to(self, target: ScaleTarget) -> None:
         if target != self._target and not self._closed:
@@ -86,7 +98,11 @@ class LocalProvisioner:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            while not self._closed:
+            while True:
+                while self._adopted:
+                    nursery.start_soon(self._run_replica, *self._adopted.pop())
+                if self._closed:
+                    return
                 self._reconcile(nursery)
                 await self._alarm.wait()
 
@@ -214,7 +230,7 @@ class LocalProvisioner:
         generation.failure, generation.failed_at = error, trio.current_time()
         generation.starter = None  # what it was prepared from may be gone, as a pruned image is
         if generation is self._generation and not self._fail_waiting(generation, error):
-            log.error("%s", error, extra=about(label))
+            log.error("%s", error, extra=about(label, revision=generation.spec.revision))
 
     def _fail_waiting(self, generation: _Generation, error: CallError) -> bool:
         """Tell the waiting calls, unless a replica may yet get to them. Each logs its failure."""

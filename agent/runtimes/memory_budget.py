@@ -26,6 +26,9 @@ class MemoryBudget:
     def __init__(self, megabytes: int) -> None:
         self.megabytes = megabytes
         self.functions: dict[Function, int] = {}  # and how many replicas of each may not be evicted
+        self.exceeding = (
+            trio.Lock()
+        )  # held by the one replica that a deploy may briefly run beyond the budget
         self._reserved = 0
         self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
         self._claims: dict[Function, float] = {}  # of functions with no replica, and until when
@@ -58,6 +61,12 @@ class MemoryBudget:
                     owner.pool.retire(member)
                 break
         return False
+
+    def reserve_spare(self, megabytes: int, *, replacing: bool) -> bool:
+        """Room that nobody need give up. A replica that is `replacing` others may count on theirs."""
+        if reserved := replacing or self._reserved + megabytes <= self.megabytes:
+            self._reserved += megabytes
+        return reserved
 
     def is_deadlocked(self, function: Function) -> bool:
         """Whether the room that it needs is held by replicas which stay until nested calls are answered."""

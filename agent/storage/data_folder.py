@@ -40,6 +40,15 @@ class DataFolder:
         return self.path / "uploads"
 
     @property
+    def unused_images(self) -> Path:
+        return self.path / "unused-images"
+
+    @property
+    def has_built_uploads(self) -> Path:
+        """Exists once an image has been built from an upload."""
+        return self.path / "has-built-uploads"
+
+    @property
     def container_marker(self) -> Path:
         """Exists while containers of ours may, so that a start after a crash knows to look for them."""
         return self.path / "containers-running"

@@ -40,6 +40,9 @@ STEPS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE damaged_records (origin TEXT NOT NULL, id TEXT, document TEXT)",
         "CREATE TABLE catalog_changes (mark TEXT PRIMARY KEY, previous TEXT NOT NULL,"
         " at DOUBLE PRECISION NOT NULL, ids TEXT NOT NULL)",
+        # A function with no row here is at revision 1. The row is written at its next change.
+        "CREATE TABLE revisions (id TEXT PRIMARY KEY, document TEXT NOT NULL)",
+        "CREATE TABLE secrets (id TEXT PRIMARY KEY, document TEXT NOT NULL)",
     ),
 )
 

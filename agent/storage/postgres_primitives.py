@@ -54,11 +54,6 @@ def read_value(transaction: Transaction, name: str) -> str:
     return str(rows[0][0]) if rows else ""
 
 
-def read_values(transaction: Transaction, prefix: str) -> dict[str, str]:
-    rows = transaction.execute("SELECT name, value FROM notes WHERE starts_with(name, ?)", [prefix])
-    return {name.removeprefix(prefix): value for name, value in rows}
-
-
 def write_value(transaction: Transaction, name: str, value: str) -> None:
     sql = "INSERT INTO notes VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
     transaction.execute(sql, [name, value])

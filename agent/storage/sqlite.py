@@ -23,6 +23,7 @@ from agent.tasks import Alarm, plain_nursery
 
 _JOBS_PER_COMMIT = 256
 _PRAGMAS = (
+    "secure_delete = FAST",  # so that a secret's old value does not stay in its page
     "journal_mode = WAL",
     "synchronous = FULL",
     "fullfsync = ON",  # for macOS, where a plain fsync leaves the data in the drive's cache

@@ -22,6 +22,8 @@ _TABLES = {
     "apps": 100,
     "fns": 100,
     "triggers": 100,
+    "revisions": 100,
+    "secrets": 100,
     "calls": 500,
     "requests": 100,
     "results": 10,

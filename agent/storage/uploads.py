@@ -1,20 +1,19 @@
 """Functions' source, as uploaded: one folder for each archive, named by its digest. This blocks.
 
-That no function names a folder is no reason to remove it: the database may be missing, or an old
-copy. A folder goes only if it has a mark, which it gets when we see its last function leave it.
+A folder is removed only if it has a mark: it was never deployed, or we saw its last revision go.
 """
 
 import hashlib
 import re
 import tempfile
 import threading
-import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from agent.errors import UserError
+from agent.storage.removal_marks import RemovalMarks
 from agent.storage.untrusted_folders import Bounds, NotAnArchive, remove_tree, sync, unpack
 
 # An upload stands where an image's name would, so that Fn's objects and tools need no other field.
@@ -24,14 +23,14 @@ MARKS_FOLDER = "unused-uploads"
 _DIGEST = re.compile("[0-9a-f]{32}")
 _DRAFT = "tmp"
 _MAX_FILES = 100_000
+_TIME_TO_DEPLOY = 24 * 60 * 60
 
 
 class Uploads:
     def __init__(self, root: Path, max_size: int) -> None:
         self.root = root
-        self._marks = root.with_name(MARKS_FOLDER)
+        self._marks = RemovalMarks(root.with_name(MARKS_FOLDER))
         self._bounds = Bounds(_MAX_FILES, max_size)
-        self._unused: dict[str, float] = {}  # the digests that have a mark, and since when; the oldest first
         self._marking = threading.Lock()
         self._removing = threading.Lock()
 
@@ -45,13 +44,13 @@ class Uploads:
         return tempfile.TemporaryFile(dir=self.root)
 
     def open(self, in_use: Collection[str]) -> int:
-        """Remove what the last run had no more use for. Returns how many of the rest nothing names."""
+        """Returns how many have no mark, though nothing names them."""
         for draft in self.root.glob(_DRAFT + "*"):
             remove_tree(draft)
-        self._unused = dict.fromkeys((mark.name for mark in self._marks.glob("?" * 32)), 0) | self._unused
+        self._marks.load()
         self.keep(in_use)
-        self.release([], 0)
-        return sum(IMAGE_PREFIX + folder.name not in in_use for folder in self.folders())
+        unmarked = (folder.name for folder in self.folders() if folder.name not in self._marks)
+        return sum(IMAGE_PREFIX + digest not in in_use for digest in unmarked)
 
     def add(self, archive: IO[bytes], image: str = "") -> str:
         """Unpack a gzipped tar, and return the name by which a function can use it, unless it has one."""
@@ -62,8 +61,8 @@ class Uploads:
         archive.seek(0)
         folder = self.folder_of(image) or self.root / digest.hexdigest()[:32]
         with self._marking:
-            if folder.name in self._unused:
-                self._mark(folder.name)  # so that it lasts until it is deployed
+            if folder.name in self._marks:
+                self._marks.add(folder.name, _TIME_TO_DEPLOY)
         if not folder.exists():
             with self._scratch_folder() as scratch:
                 try:
@@ -73,29 +72,34 @@ class Uploads:
                 with self._marking, suppress(OSError):  # the same archive arrived twice at once
                     (scratch / "draft").rename(folder)
                     if not image:
-                        self._mark(folder.name)
+                        self._marks.add(folder.name, _TIME_TO_DEPLOY)
             sync(self.root)
         return IMAGE_PREFIX + folder.name
 
     def keep(self, images: Iterable[str]) -> None:
         """Before a function is stored with them."""
         with self._marking:
-            for digest in {image.removeprefix(IMAGE_PREFIX) for image in images} & self._unused.keys():
-                del self._unused[digest]
-                with suppress(OSError):
-                    (self._marks / digest).unlink()
-                    sync(self._marks)
+            for folder in filter(None, map(self.folder_of, images)):
+                self._marks.discard(folder.name)
 
-    def release(self, images: Iterable[str], spare_seconds: float) -> None:
-        """No function uses these any longer. Those that have been unused for so long are removed."""
+    def release(self, image: str, delay: float) -> None:
+        """No revision uses it. It is due for removal after the delay, or at the next start."""
         with self._marking:
-            for image in images:
-                self._mark(image.removeprefix(IMAGE_PREFIX))
-            if self._removing.acquire(blocking=False):
-                try:
-                    self._remove_unused(time.monotonic() - spare_seconds)
-                finally:
-                    self._removing.release()
+            self._marks.add(image.removeprefix(IMAGE_PREFIX), delay)
+
+    def due(self) -> list[str]:
+        return [IMAGE_PREFIX + digest for digest in self._marks.due() if _DIGEST.fullmatch(digest)]
+
+    def remove(self, image: str) -> None:
+        """Unless it has been wanted again since it was due."""
+        digest = image.removeprefix(IMAGE_PREFIX)
+        self.root.mkdir(exist_ok=True)
+        with self._removing, self._scratch_folder() as scratch, self._marking:
+            if self._marks.is_due(digest):
+                # Out of its place first, or a crash could leave a part of it to be deployed again.
+                with suppress(FileNotFoundError):
+                    (self.root / digest).rename(scratch / digest)
+                self._marks.discard(digest)
 
     @contextmanager
     def kept_in_place(self) -> Iterator[Path]:
@@ -106,22 +110,6 @@ class Uploads:
 
     def folders(self) -> list[Path]:
         return [folder for folder in self.root.glob("*") if _DIGEST.fullmatch(folder.name)]
-
-    def _mark(self, digest: str) -> None:
-        self._unused.pop(digest, None)
-        self._unused[digest] = time.monotonic()
-        with suppress(OSError):  # then it is merely kept, if we stop first
-            self._marks.mkdir(exist_ok=True)
-            (self._marks / digest).touch()
-
-    def _remove_unused(self, before: float) -> None:
-        while self._unused and self._unused[digest := next(iter(self._unused))] <= before:
-            del self._unused[digest]
-            with suppress(OSError):
-                # Out of its place first, or a crash could leave a part of it to be deployed again.
-                with self._scratch_folder() as scratch, suppress(FileNotFoundError):
-                    (self.root / digest).rename(scratch / digest)
-                (self._marks / digest).unlink()
 
     @contextmanager
     def _scratch_folder(self) -> Iterator[Path]:

@@ -4,13 +4,12 @@ import json
 import sqlite3
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
 from integration.harness import EXAMPLES, PROBE, Agent, run_slimfn, unique, write_function
+from integration.harness.traffic import saying
 
 # The settings that `fn init --runtime python` writes.
 FN_INIT = {
@@ -28,10 +27,6 @@ FN_INIT = {
 def agent(runtime):
     with Agent(*runtime) as agent:
         yield agent
-
-
-def saying(word):
-    return f"import fdk\n\n@fdk.function\ndef say(request):\n    return {word!r}\n"
 
 
 def test_from_nothing_to_a_deployed_function(agent, runtime, tmp_path):
@@ -73,27 +68,6 @@ def test_a_whole_app_with_parameters_in_its_triggers(agent, tmp_path):
     assert agent.http.get(f"/t/{app}/orders/a%20b/x/y").json() == [{"id": "a b", "*": "x/y"}, "/x/y", "010"]
     assert agent.call(f"ping.{app}").text == "pong"
     assert (tmp_path / "v1" / "ping" / "note").read_text() == "built\n"
-
-
-def test_new_code_under_the_same_name_answers_next_and_no_call_fails(agent, tmp_path):
-    name, done = unique("rolling"), threading.Event()
-    agent.cli("deploy", write_function(tmp_path / name, saying("old"), max_replicas=2))
-
-    def keep_calling():
-        answers = set()
-        while not done.is_set():
-            answers.add(agent.call(name).text)
-        return answers
-
-    assert agent.call(name).text == "old"
-    with ThreadPoolExecutor() as pool:
-        callers = [pool.submit(keep_calling) for _ in range(2)]
-        try:
-            agent.cli("deploy", write_function(tmp_path / name, saying("new")))
-            assert agent.call(name).text == "new"
-        finally:
-            done.set()
-    assert set().union(*(caller.result() for caller in callers)) <= {"old", "new"}
 
 
 def test_deploying_the_same_again_restarts_nothing(agent, tmp_path):

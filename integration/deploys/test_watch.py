@@ -64,3 +64,10 @@ def test_a_broken_edit_is_reported_and_can_be_mended(serve, tmp_path):
 
     write_greeter(tmp_path, "hello", config={"MARK": "?"})
     wait_for_answer(agent, "hello?")
+
+
+def test_a_save_that_does_not_load_shows_its_traceback_with_no_call(serve, tmp_path):
+    folder = write_greeter(tmp_path, "hello")
+    agent = serve(folder, "--watch")
+    (folder / "words.py").write_text("import requets")
+    agent.wait_for_line("No module named 'requets'")

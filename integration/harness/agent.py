@@ -111,11 +111,22 @@ class Agent(Program):
         return response.json() if response.content else None
 
     def cli(self, *arguments, env=None, fails=False, **options):
-        """Run a command that finds this agent by its data folder, and check how it ends."""
+        """Run a command that finds this agent by its data folder, and check how it ends.
+
+        Only a function's own traceback may be printed, which comes after that function's name.
+        """
         result = run_slimfn(*arguments, env={"SLIMFN_DATA_DIR": str(self.data_dir), **(env or {})}, **options)
         assert (result.returncode != 0) == fails, result.stderr
-        assert "Traceback" not in str(result.stderr)
+        assert not re.search(r"(?<!: )Traceback", str(result.stderr)), result.stderr
         return result
+
+    def start_cli(self, *arguments):
+        """The same, as a `Program` whose output can be read while it runs."""
+        return Program(SLIMFN, *arguments, env={"SLIMFN_DATA_DIR": str(self.data_dir)})
+
+    def history(self, name):
+        """Its revisions, the oldest first."""
+        return self.api("GET", f"functions/{name}/revisions")["items"][::-1]
 
     def make_token(self, name, *scopes, **fields):
         return self.api("POST", "tokens", {"name": name, "scopes": scopes, **fields})["token"]

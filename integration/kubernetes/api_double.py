@@ -18,6 +18,7 @@ import trustme
 
 _PATH = re.compile(r"/(?:api|apis/([^/]+))/v1/(?:namespaces/([^/]+)/)?(\w+)(?:/([^/]+))?(?:/(\w+))?")
 _VERBS = {"POST": "create", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
+OUTPUT = "tests.invalid/output"  # where the stand-in for the kubelet leaves what a container printed
 _PAGE = 2  # a server may send fewer than the limit, and so every list has several pages
 
 
@@ -93,9 +94,12 @@ class ApiDouble(ThreadingHTTPServer):
         if part == "token":
             self.accounts[token := secrets.token_hex(8)] = (key[0], key[2])
             return {"status": {"token": token}}
+        if part == "log":
+            return old["metadata"].get("annotations", {}).get(OUTPUT, "")
         if part == "binding":
             return self._store(key, _merged(old, {"spec": {"nodeName": body["target"]["name"]}}))
-        if verb == "update" and body["metadata"].get("resourceVersion") != old["metadata"]["resourceVersion"]:
+        version = old["metadata"]["resourceVersion"]
+        if verb == "update" and body["metadata"].get("resourceVersion", version) != version:
             raise Refused(409, "the object has been modified")
         if verb == "delete":
             return self._delete(key, at_once=body.get("gracePeriodSeconds") == 0)
@@ -194,7 +198,7 @@ class _Handler(BaseHTTPRequestHandler):
     def send(self, status, content):
         self.send_response(status)
         self.end_headers()
-        self.wfile.write(_line(content))
+        self.wfile.write(content.encode() if isinstance(content, str) else _line(content))
 
     def log_message(self, *_):
         pass

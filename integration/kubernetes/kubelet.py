@@ -3,6 +3,7 @@
 It runs probes and preStop hooks as the pod spells them, but ten times as often.
 """
 
+import base64
 import itertools
 import random
 import re
@@ -19,10 +20,13 @@ import httpx
 
 from integration.harness import SLIMFN, Program
 from integration.harness.folders import PROGRAMS
+from integration.kubernetes.api_double import OUTPUT
 
 WEB_IMAGE, FN_IMAGE, AGENT_IMAGE = "tests.invalid/web:1", "tests.invalid/probe:1", "tests.invalid/slimfn:1"
+BROKEN_IMAGE = "tests.invalid/broken:1"
 
 _IMAGES = {
+    BROKEN_IMAGE: [sys.executable, "-c", "import requets"],
     WEB_IMAGE: [sys.executable, "-u", PROGRAMS / "web_server.py"],
     FN_IMAGE: [sys.executable, "-m", "fdk", PROGRAMS / "probe.py"],
     AGENT_IMAGE: [SLIMFN],
@@ -73,7 +77,8 @@ class Pod:
         self._namespace = namespace
         self._socket_folder = tempfile.TemporaryDirectory(prefix="sf")
         self.containers = [
-            Container(each, address, self._socket_folder.name) for each in content["spec"]["containers"]
+            Container(each, address, self._socket_folder.name, namespace)
+            for each in content["spec"]["containers"]
         ]
 
     def run(self):
@@ -93,6 +98,8 @@ class Pod:
                     "containerStatuses": statuses,
                 }
                 if status != reported:
+                    if output := "".join(each.output for each in self.containers if each.restarts):
+                        self._ask("PATCH", "", {"metadata": {"annotations": {OUTPUT: output[-10_000:]}}})
                     self._ask("PATCH", "/status", {"status": (reported := status)})
                 time.sleep(_PERIOD)
             if not self.abandoned:
@@ -109,7 +116,14 @@ class Pod:
 
 
 class Container:
-    def __init__(self, spec, address, socket_folder):
+    def __init__(self, spec, address, socket_folder, namespace):
+        def value(variable):
+            if not (key := variable.get("valueFrom", {}).get("secretKeyRef")):
+                return address if "valueFrom" in variable else local(variable.get("value", ""))
+            return base64.b64decode(
+                namespace.ask("GET", f"secrets/{key['name']}")["data"][key["key"]]
+            ).decode()
+
         def local(text):
             return re.sub(r"\$\$|\$\(\w+\)", lambda found: "$" if found[0] == "$$" else "", text).replace(
                 "/tmp/iofs", socket_folder
@@ -122,7 +136,7 @@ class Container:
         self._arguments = [local(word) for word in spec.get("command", ())[1:]]
         self._variables = {"PORT": str(spec["ports"][0]["containerPort"])} if "ports" in spec else {}
         for each in spec.get("env", ()):
-            self._variables[each["name"]] = address if "valueFrom" in each else local(each.get("value", ""))
+            self._variables[each["name"]] = value(each)
         self._variables["HOST"] = address
 
     @property

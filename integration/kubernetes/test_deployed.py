@@ -28,7 +28,7 @@ def test_an_fn_image_answers_on_every_route_until_it_is_deleted(namespace, on_cl
     folder = write_function(
         tmp_path / "probe", None, image=FN_IMAGE, triggers=triggers, config={"PRICE": "$(A) $$"}
     )
-    agent.cli("deploy", folder)
+    agent.cli("deploy", folder, "--no-check")
     assert the_deployment(namespace)["spec"]["replicas"] == 0
 
     response = agent.call("probe/a%20b?x=1", "PUT", content="hello", headers={"Fn-Slim-Event": "forged"})

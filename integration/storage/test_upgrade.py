@@ -2,9 +2,10 @@
 
 import pytest
 
-from integration.harness import Agent, bearer, slimfaas, write_function
+from integration.harness import Agent, bearer, slimfaas, unique, wait_until, write_function
 from integration.harness.faults import query
 from integration.harness.release import FORMATS, released
+from integration.harness.traffic import saying
 
 CODE = """
 import os, time
@@ -67,3 +68,24 @@ def test_functions_tokens_and_calls_in_every_state_survive(request, serve, tmp_p
     assert agent.result("f", finished["deferred"]).text == "late"
     assert agent.http.get("/t/default/web", headers=bearer(agent.make_token("new", "read"))).text == "green"
     assert not agent.lines("error:")
+
+    assert [(each["revision"], each["current"]) for each in agent.history("f")] == [(1, True)]
+    agent.cli(
+        "deploy",
+        write_function(tmp_path / "f", CODE.replace("+ request.text", "* 2"), config={"COLOUR": "red"}),
+    )
+    assert (agent.call("f").text, agent.http.get("/t/default/web").status_code) == ("redred", 404)
+    agent.cli("rollback", "f")
+    assert agent.http.get("/t/default/web").text == "green"
+
+
+@pytest.mark.parametrize("version", FORMATS)
+def test_an_image_that_the_release_deployed_is_pinned_to_its_id(serve, engine, tmp_path, version):
+    data, release, name = tmp_path / "data", released(version, tmp_path / "release"), unique("old")
+    with Agent(*engine.serve_options, data_dir=data, env=release) as old:
+        old.cli("deploy", write_function(tmp_path / name, saying("released")), env=release)
+    agent, image = serve(*engine.serve_options, data_dir=data), engine.client.images.get(f"{name}:0.0.1")
+    wait_until(lambda: [each["code"] for each in agent.history(name)] == [image.id], "its id to be stored")
+    agent.cli("deploy", write_function(tmp_path / name, saying("new")))
+    agent.cli("rollback", name)
+    assert agent.call(name).text == "released"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import yaml
 
-from agent.functions.func_yaml import app_named, parse_function
+from agent.functions.func_yaml import NO_APP_FILE, parse_function
 from agent.functions.yaml_document import Document
 
 
@@ -15,4 +15,4 @@ def make_spec(**func_yaml):
         raise AssertionError(warning)
 
     document = Document(Path("func.yaml"), yaml.safe_dump(func_yaml))
-    return parse_function(document, app_named("default"), Path("/functions/f"), refuse)
+    return parse_function(document, NO_APP_FILE, Path("/functions/f"), refuse)

@@ -46,7 +46,8 @@ def examine_stored_data(settings: Settings) -> list[Finding]:
 
 def _problems(database: Snapshot) -> Iterator[str]:
     if database.version >= 3:
-        for damage in tables.load(database).damaged.values():
+        present = tables.TABLES if database.version >= 4 else tables.FN_TABLES
+        for damage in tables.load(database, tables=present).damaged.values():
             yield f"{damage}. Mend it, or deploy it again."
         for damage in find_damage(database):
             yield f"{damage}. The agent sets it aside when it comes to it."

@@ -3,15 +3,18 @@
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
 
 import trio
 
 from agent.builds.bundled_fdk import with_import_path
+from agent.builds.docker_client import EngineRefused
 from agent.builds.dockerfile import IMPORT_PATH, web_port
-from agent.builds.images import Images, slug
+from agent.builds.images import Images, short_id, slug
 from agent.errors import UserError
+from agent.functions.model import Fn
 from agent.functions.options import SOCKET_MOUNT
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
@@ -46,6 +49,8 @@ class DockerRuntime:
         self._data = data
         self._socket_root = socket_root
         self._labels = {AGENT_LABEL: data.agent_id}
+        # `slimfn deploy` tags what it builds here. That marks it as ours, and keeps it from a prune.
+        self.deployed_repository = f"slimfn-{data.agent_id}/deployed"
         self._engine = Engine()
         self.remover = Remover(self._engine)
         self._setting_up = trio.Lock()
@@ -78,11 +83,23 @@ class DockerRuntime:
             "removing images", lambda api: Images(api, print).remove_others(repository, "")
         )
 
-    async def image_version(self, name: str) -> str:
+    async def remove_images_of_upload(self, folder: Path) -> None:
+        if await trio.Path(self._data.has_built_uploads).exists():  # else there may be no engine to ask
+            repository = self._upload_repository(folder)
+            await self._engine.ask(
+                "removing images", lambda api: Images(api, print).remove_others(repository, "")
+            )
+
+    async def remove_deployed_image(self, tag: str) -> bool:
+        """If `slimfn deploy` built it for this agent. Returns False while a container prevents that."""
+        name = f"{self.deployed_repository}:{tag}"
+        return await self._engine.ask("removing an image", lambda api: Images(api, print).untag(name))
+
+    async def image_id(self, name: str) -> str:
         """What an image's name stands for now; nothing if that cannot be told."""
         with trio.move_on_after(_VERSION_TIMEOUT), suppress(UserError):
             return await self._engine.follow(
-                "looking for an image", lambda api: Images(api, log.warning).version(name)
+                "looking for an image", lambda api: Images(api, log.warning).identify(name)
             )
         return ""
 
@@ -142,17 +159,22 @@ class DockerRuntime:
             log.info("%s", line, extra=about(spec.label))
 
         def find(api: "APIClient") -> dict[str, Any] | None:
-            return Images(api, report).find(spec.fn.image, spec.image_version)
+            return Images(api, report).find(spec.fn.code)
 
         def get(api: "APIClient") -> dict[str, Any]:
             images, settings = Images(api, report), self._settings
             if spec.source is None:
-                return images.pull(spec.fn.image)
-            repository = self._repository(spec)
+                return _pull(images, spec.fn)
+            if spec.revision:  # kept until the upload goes, for a rollback
+                self._data.has_built_uploads.touch()
+            repository = (
+                self._upload_repository(spec.source.folder) if spec.revision else self._repository(spec)
+            )
             image = images.build_if_new(
                 spec, repository, settings.base_image, settings.limits.max_config_file
             )
-            images.remove_others(repository, keep=image["Id"])
+            if not spec.revision:
+                images.remove_others(repository, keep=image["Id"])
             return image
 
         # An image that is here already does not queue behind others' pulls and builds.
@@ -164,6 +186,9 @@ class DockerRuntime:
     def _repository(self, spec: FunctionSpec) -> str:
         return f"slimfn-{self._data.agent_id}/{slug(spec.label)}-{spec.fn.id[-6:].lower()}"
 
+    def _upload_repository(self, folder: Path) -> str:
+        return f"slimfn-{self._data.agent_id}/upload-{folder.name}"
+
     async def _set_up(self, image: str) -> _Setup:
         def check(api: "APIClient") -> _Setup:
             sharing = find_sharing(api, self._socket_root.parent, self._settings.socket_volume)
@@ -174,6 +199,17 @@ class DockerRuntime:
         await self.remove_leftovers()  # in case the engine was away when we started
         await trio.Path(self._data.container_marker).touch()
         return await self._engine.ask("checking the engine", check)
+
+
+def _pull(images: Images, fn: Fn) -> dict[str, Any]:
+    if not fn.image_id.startswith("sha256:"):
+        return images.pull(fn.code)
+    # An id cannot be pulled, but the image may have been pushed under its tag since.
+    with suppress(EngineRefused):
+        if not fn.image.startswith("slimfn-") and (image := images.pull(fn.image))["Id"] == fn.image_id:
+            return image
+    problem = f"the image of revision {fn.revision}, {short_id(fn.image_id)}, is not on this agent's engine"
+    raise UserError(f"{problem}. Deploy again, with --registry if the agent is on another machine.")
 
 
 @asynccontextmanager

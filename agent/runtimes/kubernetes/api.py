@@ -59,24 +59,45 @@ class Api:
         query = {"limit": size, **({"continue": after} if after else {})}
         return await self._ask("GET", f"{plural}?{urlencode(query)}")
 
+    def for_any_agent(self) -> "Api":
+        """For the writes that need no leader, since no other agent would do otherwise."""
+        return Api(self._credentials, self.namespace, lambda: True)
+
+    async def log(self, pod: str, container: str, *, previous: bool) -> str:
+        query = {
+            "container": container,
+            "tailLines": 200,
+            "limitBytes": MIB,
+            "previous": str(previous).lower(),
+        }
+        return (await self._ask("GET", f"pods/{pod}/log?{urlencode(query)}")).decode(errors="replace")
+
     async def create(self, plural: str, content: dict[str, Any]) -> None:
         await self._write("POST", plural, content)
+
+    async def put_secret(self, content: dict[str, Any]) -> None:
+        """With no version, since we may not read Secrets. The server allows that for this kind."""
+        try:
+            await self.create("secrets", content)
+        except ApiError as error:
+            if error.status != 409:
+                raise
+            await self.replace("secrets", content["metadata"]["name"], content)
 
     async def replace(self, plural: str, name: str, content: dict[str, Any]) -> None:
         await self._write("PUT", f"{plural}/{name}", content)
 
-    async def delete(self, plural: str, name: str, uid: str) -> None:
-        await self._write("DELETE", f"{plural}/{name}", {"preconditions": {"uid": uid}})
+    async def delete_deployment(self, name: str, uid: str | None = None) -> None:
+        """With its Secret, if it has one and the Role lets us have such."""
+        try:
+            await self._write("DELETE", f"secrets/{name}", {})
+        except ApiError as error:
+            if error.status not in (403, 404):
+                raise
+        await self._write("DELETE", f"deployments/{name}", {"preconditions": {"uid": uid}} if uid else {})
 
     async def scale(self, plural: str, name: str, replicas: int) -> None:
         await self._write("PATCH", f"{plural}/{name}/scale", {"spec": {"replicas": replicas}})
-
-    async def wake(self, plural: str, name: str, replicas: int) -> None:
-        """The one write that needs no leader, since any agent would do the same."""
-        async with self._writes:
-            await self._ask(
-                "PATCH", f"{plural}/{name}/scale", msgspec.json.encode({"spec": {"replicas": replicas}})
-            )
 
     async def watch(
         self, plural: str, version: str, on_open: Callable[[], None], on_line: Callable[[bytes], None]
@@ -138,7 +159,7 @@ class Api:
             raise ApiError(f"Kubernetes at {self._credentials.server} cannot be reached: {cause}") from error
 
     async def _request(self, method: str, path: str, body: bytes) -> Request:
-        group = "api/v1" if path.startswith("pods") else "apis/apps/v1"
+        group = "api/v1" if path.startswith(("pods", "secrets")) else "apis/apps/v1"
         headers = {
             "Host": self._server.netloc,
             "Accept": "application/json",

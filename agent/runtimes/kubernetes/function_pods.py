@@ -1,5 +1,6 @@
-"""The Deployment that runs a function from the catalog. No I/O."""
+"""The Deployment that runs a function from the catalog, and the Secret that it may need. No I/O."""
 
+import base64
 import hashlib
 import math
 import re
@@ -19,6 +20,7 @@ from agent.replicas.fn_socket import SOCKET_NAME
 from agent.runtimes.docker.confinement import USER_ID
 from agent.runtimes.kubernetes.discovery import TRUST
 from agent.runtimes.launch import STOP_GRACE
+from agent.runtimes.secrets import stored_secret
 from agent.settings import Settings
 from fdk.wire import EXTENSIONS_VARIABLE, URL_VARIABLE
 
@@ -26,7 +28,9 @@ Json = dict[str, Any]
 
 OWNER = "slimfn/owner"  # a label: which installation made it, and so may delete it
 DIGEST = "slimfn/digest"  # the server fills in defaults, so what it holds cannot be compared with ours
-PUSHED = "slimfn.deploy/push"  # differs for each push, since the tag may not
+VERSION = "slimfn/version"  # on a pod: the same for all that run alike
+EXPIRES = "slimfn/expires"  # on a candidate's Deployment: the Unix time from which any leader deletes it
+PUSHED = "slimfn.deploy/push"  # the first release's deploys have this, which differs for each push
 
 CONFINED: Json = {
     "runAsUser": USER_ID,
@@ -53,22 +57,57 @@ def owner_label(settings: Settings) -> str:
     return _digest(settings.service_url)
 
 
+def version_of(spec: FunctionSpec, settings: Settings) -> str:
+    """Raises `UserError` for a function that cannot run in a pod."""
+    secrets = {name: value.version for name, value in spec.stored_secrets.items()}
+    return _digest([_pod(spec, settings, ""), _pod_annotations(spec), secrets])
+
+
+def candidate_name(spec: FunctionSpec, version: str) -> str:
+    return f"{deployment_name(spec)}-{version[:8]}"
+
+
 def deployment_for(spec: FunctionSpec, settings: Settings) -> Json:
-    """With no count of replicas. Raises `UserError` for a function that cannot run in a pod."""
-    name = deployment_name(spec)
-    selector = {"slimfn/function": spec.fn.id}
-    labels = {**selector, "app.kubernetes.io/name": name, "app.kubernetes.io/managed-by": "slimfn"}
-    annotations = {TRUST: spec.slimfaas.default_trust}
-    if PUSHED in spec.fn.annotations:
-        annotations[PUSHED] = str(spec.fn.annotations[PUSHED])
+    """With no count of replicas."""
+    return _deployment(spec, settings, deployment_name(spec), {"slimfn/function": spec.fn.id})
+
+
+def candidate_for(spec: FunctionSpec, settings: Settings, expires: float) -> Json:
+    """One pod like the function's, apart from them until it has shown that it loads."""
+    name = candidate_name(spec, version_of(spec, settings))
+    deployment = _deployment(spec, settings, name, {"slimfn/candidate": name})
+    deployment["metadata"]["annotations"][EXPIRES] = str(math.ceil(expires))
+    deployment["spec"]["replicas"] = 1
+    return deployment
+
+
+def secret_for(spec: FunctionSpec, deployment: Json) -> Json | None:
+    """The function's stored secrets. It has the name of its Deployment."""
+    names = [name for name, secret in spec.options.secrets.items() if secret.by_name]
+    data = {name: base64.b64encode(stored_secret(spec, name).encode()).decode() for name in names}
+    metadata = {key: deployment["metadata"][key] for key in ("name", "labels")}
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": data} if data else None
+
+
+def _deployment(spec: FunctionSpec, settings: Settings, name: str, selector: Json) -> Json:
+    labels = {
+        **selector,
+        "app.kubernetes.io/name": deployment_name(spec),
+        "app.kubernetes.io/managed-by": "slimfn",
+    }
+    # Old pods get no calls once a new one is ready, so all the new ones start at once.
+    rolling = {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": "100%", "maxUnavailable": "25%"}}
     body = {
         "selector": {"matchLabels": selector},
         "revisionHistoryLimit": 1,
         # A new pod on another node could wait for ever for a volume that the old one holds.
-        "strategy": {"type": "Recreate" if spec.options.volumes else "RollingUpdate"},
+        "strategy": {"type": "Recreate"} if spec.options.volumes else rolling,
         "template": {
-            "metadata": {"labels": labels, "annotations": annotations},
-            "spec": _pod(spec, settings),
+            "metadata": {
+                "labels": labels,
+                "annotations": _pod_annotations(spec) | {VERSION: version_of(spec, settings)},
+            },
+            "spec": _pod(spec, settings, name),
         },
     }
     owner = owner_label(settings)
@@ -80,8 +119,13 @@ def deployment_for(spec: FunctionSpec, settings: Settings) -> Json:
     return {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": body}
 
 
-def _pod(spec: FunctionSpec, settings: Settings) -> Json:
-    function = _function(spec, settings)
+def _pod_annotations(spec: FunctionSpec) -> Json:
+    pushed = {PUSHED: str(spec.fn.annotations[PUSHED])} if PUSHED in spec.fn.annotations else {}
+    return {TRUST: spec.slimfaas.default_trust, **pushed}
+
+
+def _pod(spec: FunctionSpec, settings: Settings, own_secret: str) -> Json:
+    function = _function(spec, settings, own_secret)
     volumes: list[Json] = [
         {"name": "tmp", "emptyDir": {"medium": "Memory", "sizeLimit": f"{spec.tmp_size}Mi"}}
     ]
@@ -123,7 +167,7 @@ def _pod(spec: FunctionSpec, settings: Settings) -> Json:
     }
 
 
-def _function(spec: FunctionSpec, settings: Settings) -> Json:
+def _function(spec: FunctionSpec, settings: Settings, own_secret: str) -> Json:
     variables = {"PYTHONUNBUFFERED": "1", **spec.environment()}
     if "PYTHONPATH" in variables:  # it would replace the one that leads to our FDK
         variables = with_import_path(variables, IMPORT_PATH)
@@ -140,12 +184,13 @@ def _function(spec: FunctionSpec, settings: Settings) -> Json:
         if name not in secrets
     ]
     env += [
-        {"name": name, "valueFrom": _from_secret(name, secret)} for name, secret in sorted(secrets.items())
+        {"name": name, "valueFrom": _from_secret(name, secret, own_secret)}
+        for name, secret in sorted(secrets.items())
     ]
     cpus = {"cpu": f"{round(spec.options.cpus * 1000)}m"} if spec.options.cpus else {}
     return {
         "name": "function",
-        "image": spec.fn.image,
+        "image": spec.fn.image_id if "@" in spec.fn.image_id else spec.fn.image,  # no node can pull an id
         **({"imagePullPolicy": "Always"} if PUSHED in spec.fn.annotations else {}),
         "env": env,
         "resources": {"limits": {"memory": f"{spec.fn.memory}Mi", **cpus}},
@@ -197,11 +242,15 @@ def _sidecar(spec: FunctionSpec, settings: Settings, drain: int) -> Json:
     }
 
 
-def _from_secret(name: str, secret: Secret) -> Json:
-    """By the path at which a pod would have it. Its value never passes through the agent."""
+def _from_secret(name: str, secret: Secret, own_secret: str) -> Json:
+    """One of the cluster's own is given by the path at which a pod would have it."""
+    if secret.by_name:
+        return {"secretKeyRef": {"name": own_secret, "key": name}}
     parts = PurePosixPath(secret.file).parts
     if len(parts) != 5 or parts[:3] != ("/", "run", "secrets"):
-        raise UserError(f"on Kubernetes, give the secret {name} as {{file: /run/secrets/SECRET/KEY}}")
+        raise UserError(
+            f"on Kubernetes, give the secret {name} by name, or as {{file: /run/secrets/SECRET/KEY}}"
+        )
     return {"secretKeyRef": {"name": parts[3], "key": parts[4]}}
 
 

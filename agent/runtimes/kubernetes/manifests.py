@@ -13,6 +13,8 @@ from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
 _ENDPOINT_DELAY = 5  # callers still arrive until every node has heard that the pod is leaving
 _RULES = (
     ("", ["pods"], ["list", "watch"]),
+    ("", ["pods/log"], ["get"]),
+    ("", ["secrets"], ["create", "update", "delete"]),
     ("apps", ["deployments"], ["list", "watch", "create", "update", "delete"]),
     ("apps", ["statefulsets"], ["list", "watch"]),
     ("apps", ["deployments/scale", "statefulsets/scale"], ["patch"]),

@@ -79,11 +79,14 @@ class Condition(_Part, frozen=True):
 
 class ContainerState(_Part, frozen=True):
     waiting: Condition | None = None
+    running: dict[str, Any] | None = None
+    terminated: dict[str, Any] | None = None
 
 
 class ContainerStatus(_Part, frozen=True):
     name: str
     state: ContainerState = ContainerState()
+    restart_count: int = 0
 
 
 class Address(_Part, frozen=True):

@@ -24,18 +24,21 @@ class PodInstance:
 
     def __init__(self, pod: Pod, function: Function, limits: Limits) -> None:
         self.name = pod.metadata.name
+        self.owner = pod.owner
         self.ended = trio.Event()
         self._pod = pod
         self._function = function
         self._limits = limits
         self._wanted = True
+        self._outdated = False
         self._replica: WebReplica | None = None
         self._waiting = trio.CancelScope()
         self._alarm = Alarm()
 
-    def update(self, pod: Pod) -> None:
+    def update(self, pod: Pod, *, outdated: bool) -> None:
+        self._outdated = outdated
         moved, self._pod = pod.status.ip != self._pod.status.ip, pod
-        if moved or not pod.ready:
+        if moved or outdated or not pod.ready:
             self._retire()
         self._alarm.ring()
 
@@ -54,7 +57,7 @@ class PodInstance:
         proven = any(container.readiness_probe for container in self._pod.spec.containers)
         async with trio.open_nursery() as nursery:
             while self._wanted:
-                if self._pod.ready and self._replica is None:
+                if self._pod.ready and not self._outdated and self._replica is None:
                     self._replica, self._waiting = self._new_replica(), trio.CancelScope()
                     nursery.start_soon(self._serve, self._replica, self._waiting, proven)
                     proven = False

@@ -16,10 +16,14 @@ from agent.runtimes.kubernetes.api import Api, ApiError
 from agent.runtimes.kubernetes.function_pods import (
     DIGEST,
     OWNER,
+    VERSION,
     Json,
+    candidate_name,
     deployment_for,
     deployment_name,
     owner_label,
+    secret_for,
+    version_of,
 )
 from agent.runtimes.kubernetes.namespace_cache import NamespaceCache
 from agent.runtimes.kubernetes.objects import Deployment, Key, Problem, Workload
@@ -62,6 +66,9 @@ class PodProvisioner:
         self._target: ScaleTarget | None = None
         self._sizing: Sizing | None = None  # while this agent leads
         self._manifest: Json | None = None  # if the Deployment is ours to make
+        self._secret: Json | None = None
+        self._version = ""  # of the pods that it asks for
+        self._candidate: Key | None = None  # the Deployment of the pod that a deploy's check may have left
         self._invalid: Problem | None = None  # why none can be made
         self._refusal: Problem | None = None  # of the last write
         self._problem: Problem | None = None
@@ -103,14 +110,21 @@ class PodProvisioner:
     def update(self, spec: FunctionSpec) -> None:
         self._function.spec = spec
         self._manifest = self._invalid = self._refusal = None
-        try:
-            self._manifest = None if spec.workload else deployment_for(spec, self._cluster.settings)
-        except UserError as error:
-            self._invalid = Problem(str(error), True)
+        self._forget_candidate()
+        if not spec.workload:
+            try:
+                manifest = deployment_for(spec, self._cluster.settings)
+                self._manifest, self._secret = manifest, secret_for(spec, manifest)
+                self._version = version_of(spec, self._cluster.settings)
+                self._candidate = Key("Deployment", candidate_name(spec, self._version))
+                self._cluster.cache.listeners[self._candidate] = self._ring
+            except UserError as error:
+                self._invalid = Problem(str(error), True)
         self._ring()
 
     def close(self) -> None:
         self._closed = True
+        self._forget_candidate()
         del self._cluster.cache.listeners[self._key]
         self._identities_of_pods.update(self._function.spec, ())
         for instance in self._pods.values():
@@ -124,6 +138,11 @@ class PodProvisioner:
             while not self._closed:
                 self._follow_pods(nursery)
                 await self._pods_alarm.wait()
+
+    def _forget_candidate(self) -> None:
+        if self._candidate:
+            del self._cluster.cache.listeners[self._candidate]
+        self._candidate, self._version = None, ""
 
     def _ring(self) -> None:
         self._pods_alarm.ring()
@@ -140,16 +159,22 @@ class PodProvisioner:
             self._pool.touch()
 
     def _follow_pods(self, nursery: trio.Nursery) -> None:
-        spec = self._function.spec
-        pods = {uid: pod for uid, pod in self._cluster.cache.pods_of(self._key).items() if not pod.finished}
+        spec, cache = self._function.spec, self._cluster.cache
+        pods = cache.pods_of(self._key) | (cache.pods_of(self._candidate) if self._candidate else {})
+        pods = {uid: pod for uid, pod in pods.items() if not pod.finished}
+        newest = {uid for uid, pod in pods.items() if pod.metadata.annotations.get(VERSION) == self._version}
+        has_switched = any(pods[uid].ready for uid in newest)
         self._identities_of_pods.update(spec, pods.values())
         for uid in self._pods.keys() - pods.keys():
-            self._pods.pop(uid).kill()
+            if (instance := self._pods.pop(uid)).owner in (self._key, self._candidate):
+                instance.kill()
+            else:  # an earlier candidate, which may still be running a call
+                instance.withdraw()
         for uid, pod in pods.items():
             if uid not in self._pods:
                 self._pods[uid] = PodInstance(pod, self._function, self._cluster.settings.limits)
                 nursery.start_soon(self._pods[uid].run)
-            self._pods[uid].update(pod)
+            self._pods[uid].update(pod, outdated=has_switched and uid not in newest)
         # A sidecar starts the run's clock itself, once another agent's call has made way.
         all_timed = all(pod.has_sidecar for pod in pods.values())
         self._pool.extra_run_time = spec.clocks().wait + _SIDECAR_SLACK if all_timed else 0
@@ -193,7 +218,9 @@ class PodProvisioner:
             and self._target.floor
         ):
             try:
-                await self._cluster.api.wake(workload.plural, self._key.name, self._target.floor)
+                await self._cluster.api.for_any_agent().scale(
+                    workload.plural, self._key.name, self._target.floor
+                )
             except UserError as error:
                 self._set_refusal(Problem(str(error), permanent=False))
             await trio.sleep(_TICK)
@@ -229,6 +256,8 @@ class PodProvisioner:
         count = self._count(current)
         if manifest and not (workload and _is_from(workload, manifest)):
             content = {**manifest, "spec": {**manifest["spec"], "replicas": count}}
+            if self._secret:
+                await api.put_secret(self._secret)
             if workload is None:
                 await api.create(Deployment.plural, content)
             else:

@@ -1,5 +1,6 @@
 """The Kubernetes runtime: it offers workloads as functions, and runs deployed functions as pods."""
 
+import time
 from collections.abc import Collection, Iterable
 from typing import NoReturn, Protocol
 
@@ -12,10 +13,12 @@ from agent.errors import UserError
 from agent.functions.model import DEFAULT_APP, fn_id
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
+from agent.runtimes.candidate import Candidate
 from agent.runtimes.kubernetes.api import Api, ApiError
+from agent.runtimes.kubernetes.candidate import PodCandidate
 from agent.runtimes.kubernetes.credentials import find_credentials
 from agent.runtimes.kubernetes.discovery import annotations_of, describe
-from agent.runtimes.kubernetes.function_pods import OWNER, owner_label
+from agent.runtimes.kubernetes.function_pods import EXPIRES, OWNER, owner_label
 from agent.runtimes.kubernetes.namespace_cache import NamespaceCache
 from agent.runtimes.kubernetes.objects import Deployment, Key, Workload
 from agent.runtimes.kubernetes.provisioner import ClusterContext, PodProvisioner, workload_key
@@ -56,7 +59,16 @@ class KubernetesRuntime(Runtime):
             super().provisioner(function) if function.spec.source else PodProvisioner(function, self._cluster)
         )
 
-    async def image_version(self, image: str) -> str:
+    def candidate(self, spec: FunctionSpec, *, replacing: bool) -> Candidate:
+        return (
+            super().candidate(spec, replacing=replacing) if spec.source else PodCandidate(spec, self._cluster)
+        )
+
+    async def remove_deployed_image(self, tag: str) -> bool:
+        """Nodes remove their own."""
+        return True
+
+    async def image_id(self, image: str) -> str:
         """Nodes pull images, and we have no way to ask a registry."""
         return ""
 
@@ -79,7 +91,7 @@ class KubernetesRuntime(Runtime):
             self._publish()
 
     async def sweep(self) -> NoReturn:
-        """Delete the Deployments of functions that have left the catalog, under whichever leader."""
+        """Delete the Deployments of functions that have left the catalog, and of forgotten candidates."""
         last_warning = ""
         while True:
             await trio.sleep(_SWEEP_INTERVAL)
@@ -87,9 +99,7 @@ class KubernetesRuntime(Runtime):
                 for orphan in self._orphans():
                     # The function may have been deployed again while we deleted another.
                     if self._cluster.leads() and orphan.key not in self._places.values():
-                        await self._cluster.api.delete(
-                            orphan.plural, orphan.metadata.name, orphan.metadata.uid
-                        )
+                        await self._cluster.api.delete_deployment(orphan.metadata.name, orphan.metadata.uid)
             except UserError as error:
                 if str(error) != last_warning and not (isinstance(error, ApiError) and error.is_outdated):
                     log.warning("a removed function's Deployment is not deleted yet: %s", error)
@@ -106,6 +116,7 @@ class KubernetesRuntime(Runtime):
             and isinstance(workload, Deployment)
             and workload.metadata.labels.get(OWNER) == owner
             and not workload.metadata.deletion_timestamp
+            and not _is_candidate(workload)
         ]
 
     def _on_workload(self, key: Key) -> None:
@@ -145,6 +156,11 @@ class KubernetesRuntime(Runtime):
                 specs.append(spec)
         self._unpublished = {}
         self._offer(specs, withdrawn)
+
+
+def _is_candidate(workload: Workload) -> bool:
+    expires = workload.metadata.annotations.get(EXPIRES, "")
+    return expires.isdecimal() and time.time() < float(expires)
 
 
 async def open_kubernetes(

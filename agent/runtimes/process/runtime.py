@@ -20,13 +20,14 @@ from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, Children
 from agent.settings import Limits
+from agent.storage.data_folder import DataFolder
 from fdk.wire import SPEEDUPS_VARIABLE
 
 
 class ProcessRuntime:
-    def __init__(self, children: Children, virtualenvs: Path, limits: Limits) -> None:
+    def __init__(self, children: Children, data: DataFolder, limits: Limits) -> None:
         self._children = children
-        self._virtualenvs = Virtualenvs(virtualenvs, self._run_step)
+        self.virtualenvs = Virtualenvs(data.virtualenvs, data.uploads, self._run_step)
         self._limits = limits
         self._ports: set[int] = set()
 
@@ -42,7 +43,7 @@ class ProcessRuntime:
         python, import_path = Path(sys.executable), None
         requirements = await trio.to_thread.run_sync(read_requirements, folder, self._limits.max_config_file)
         if requirements:
-            venv = await self._virtualenvs.get(requirements, spec.label)
+            venv = await self.virtualenvs.get(requirements, folder, spec.label)
             python, import_path = venv / "bin" / "python", str(venv / FDK_FOLDER)
         # The agent's environment may hold secrets. A program needs only these to find its tools.
         base = {

@@ -10,6 +10,7 @@ import trio
 import agent
 from agent.catalog.catalog import Catalog
 from agent.catalog.deployment import DeployedApp, DeployedTrigger, Deployment, deploy
+from agent.catalog.secrets import SecretCodec
 from agent.errors import UserError
 from agent.functions.model import App, Fn, Trigger
 from agent.storage.uploads import Uploads
@@ -23,7 +24,9 @@ async def open_catalog(nursery, folder, database):
         return ""
 
     registry = Machine(nursery).registry
-    catalog = Catalog(database, Uploads(folder / "u", 0), no_version, registry.offer, registry.has_workers)
+    catalog = Catalog(
+        database, Uploads(folder / "u", 0), no_version, registry.offer, registry.has_workers, SecretCodec()
+    )
     await catalog.open([])
     return catalog, registry
 

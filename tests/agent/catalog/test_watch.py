@@ -20,6 +20,7 @@ async def test_a_change_reloads_its_own_function_unless_it_is_to_a_log(
     for name in "ab":
         (tmp_path / name).mkdir()
         (tmp_path / name / "func.py").touch()
-    offers = []
-    await watch([tmp_path], discover([tmp_path], 1000, pytest.fail), 1000, offers.append)
-    assert [[spec.source.revision for spec in specs] for specs in offers] == revisions
+    offers, woken = [], []
+    await watch([tmp_path], discover([tmp_path], 1000, pytest.fail), 1000, offers.append, woken.append)
+    assert woken == [spec.fn.id for specs in offers for spec in specs if spec.source.reloads]
+    assert [[spec.source.reloads for spec in specs] for specs in offers] == revisions

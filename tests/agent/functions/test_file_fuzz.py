@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from agent.errors import UserError
-from agent.functions.func_yaml import app_named, parse_function
+from agent.functions.func_yaml import NO_APP_FILE, parse_function
 from agent.functions.options import parse_options
 from agent.functions.slimfaas_annotations import ignored_annotations, parse_slimfaas
 from agent.functions.yaml_document import Document
@@ -119,7 +119,7 @@ def variants(value):
 def use(text, name="func.yaml"):
     """As far as the agent's own loops would take it, since an error in one of those ends the agent."""
     try:
-        spec = parse_function(Document(Path(name), text), app_named("default"), Path("/f"), lambda _: None)
+        spec = parse_function(Document(Path(name), text), NO_APP_FILE, Path("/f"), lambda _: None)
     except UserError as error:
         return str(error)
     msgspec.json.encode([spec.fn, spec.triggers])

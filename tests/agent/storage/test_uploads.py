@@ -75,20 +75,24 @@ def test_only_a_digest_names_an_upload(uploads):
 
 def test_an_unused_upload_is_spared_for_a_while_and_then_removed(uploads):
     used, unused = (uploads.add(archive(entry(name))) for name in "ab")
+    assert uploads.due() == []
+    for image in used, unused:
+        uploads.release(image, delay=0)
+    due = uploads.due()
     uploads.keep([used])
-    uploads.release([], spare_seconds=60)
-    assert uploads.folder_of(unused).exists()
-    uploads.release([], spare_seconds=0)
-    assert (uploads.folder_of(used).exists(), uploads.folder_of(unused).exists()) == (True, False)
+    for image in due:
+        uploads.remove(image)
+    assert uploads.folders() == [uploads.folder_of(used)]
 
 
-def test_a_start_removes_only_what_was_seen_to_be_unused(uploads):
-    unknown, released, back_in_use = images = [uploads.add(archive(entry(name))) for name in "abc"]
+def test_after_a_start_only_what_was_seen_to_be_unused_is_due(uploads):
+    _, released, back_in_use = images = [uploads.add(archive(entry(name))) for name in "abc"]
     uploads.keep(images)
-    uploads.release([released, back_in_use], spare_seconds=60)
-    assert Uploads(uploads.root, 0).open(in_use={back_in_use}) == 1
-    assert Uploads(uploads.root, 0).open(in_use=set()) == 2
-    assert set(uploads.folders()) == {uploads.folder_of(unknown), uploads.folder_of(back_in_use)}
+    for image in released, back_in_use:
+        uploads.release(image, delay=60)
+    for in_use, unknown in ({back_in_use}, 1), (set(), 2):
+        restarted = Uploads(uploads.root, 0)
+        assert (restarted.open(in_use), restarted.due()) == (unknown, [released])
 
 
 def test_a_draft_that_is_too_deep_to_walk_does_not_stop_a_start(uploads):

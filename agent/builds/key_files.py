@@ -1,0 +1,26 @@
+"""Telling which files look like private keys or secrets. This blocks."""
+
+import re
+from contextlib import suppress
+
+from agent.builds.source_files import Files
+
+_NAMES = re.compile(
+    r"(.*\.(env|key|p12|pfx|jks|keystore|ppk)|\.env\.(?!example|sample|template).*|\.netrc|\.pgpass)"
+)
+# With a line of the key itself, since code that reads keys holds the words too.
+_KEY = re.compile(
+    rb"-----BEGIN [A-Z ]*PRIVATE KEY( BLOCK)?-----(\s|\\r|\\n)+([A-Za-z0-9+/]{16}|Proc-Type|Version)"
+)
+_OTHERS_FOLDERS = ("node_modules/", "site-packages/")
+_HEAD = 16 * 1024
+
+
+def likely_secrets(files: Files) -> list[str]:
+    found = []
+    for name, path in files.items():
+        if path.is_file() and not any(folder in name for folder in _OTHERS_FOLDERS):
+            with suppress(OSError), path.open("rb") as file:
+                if _NAMES.fullmatch(name.rpartition("/")[2].lower()) or _KEY.search(file.read(_HEAD)):
+                    found.append(name)
+    return found
