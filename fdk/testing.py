@@ -31,6 +31,7 @@ class Options(Contents, total=False):
     params: Mapping[str, str]
     event: str
     caller: str  # a token's name
+    client: str  # an IP address
     config: Mapping[str, str]  # over the environment
     call_id: str
     deadline: datetime
@@ -63,6 +64,7 @@ def request(path: str = "/", **options: Unpack[Options]) -> Request:
         (wire.PARAMS, encode(urlencode(options.get("params", {})))),
         (wire.EVENT, encode(quote(options.get("event", "")))),
         (wire.CALLER, encode(options.get("caller", ""))),
+        (wire.CLIENT, encode(options.get("client", ""))),
     ]
     return Request(
         platform + wire.wrap(own), BodyStream(*pieces), {**environment(), **options.get("config", {})}

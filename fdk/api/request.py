@@ -129,6 +129,11 @@ class Request:
         return self._platform(wire.CALLER) or None
 
     @property
+    def client(self) -> str | None:
+        """The caller's IP address, if the agent gave one."""
+        return self._platform(wire.CLIENT) or None
+
+    @property
     def occurrence(self) -> datetime | None:
         """The time for which a cron trigger made this call, if one did."""
         from datetime import datetime

@@ -39,7 +39,7 @@ def _scope(request: Request, state: dict[str, Any]) -> dict[str, Any]:
         "raw_path": at.root + at.path,
         "query_string": at.query,
         "headers": at.headers,
-        "client": None,
+        "client": (client, 0) if (client := request.client) else None,  # the agent gives no port
         "server": (at.host.strip("[]"), at.port),
         "state": dict(state),
         REQUEST_KEY: request,

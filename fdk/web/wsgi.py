@@ -52,6 +52,8 @@ def _environ(request: Request) -> dict[str, Any]:
         "wsgi.run_once": False,
         REQUEST_KEY: request,
     }
+    if client := request.client:
+        environ["REMOTE_ADDR"] = client
     for name, value in at.headers:
         if b"_" in name:  # X_User would pass for the X-User that a proxy in front vouches for
             continue
