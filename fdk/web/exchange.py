@@ -127,7 +127,11 @@ class Exchange:
             raise InvalidResponse(f"the app sent another message where {expected} was due")
         if self._head is None:
             self._head = _head_of(message)
-            return
+            # A head waits for the first piece, so that an error can still become a proper reply. But an
+            # EventSource opens only with the head, and its first event may be a long way off.
+            if not _is_event_stream(self._head):
+                return
+            message = {"body": b"", "more_body": True}
         piece = message.get("body", b"")
         if not isinstance(piece, bytes | bytearray | memoryview):
             raise InvalidResponse(f"an ASGI app's body is made of bytes, not {type(piece).__name__}")
@@ -161,3 +165,8 @@ def _head_of(message: Mapping[str, Any]) -> Response:
     except (AttributeError, TypeError, ValueError) as error:
         raise InvalidResponse("the app's headers must be pairs of bytes") from error
     return AppResponse(None, message.get("status", 0), headers)
+
+
+def _is_event_stream(head: Response) -> bool:
+    types = (str(value) for name, value in head.headers if name.lower() == "content-type")
+    return next(types, "").partition(";")[0].strip().lower() == "text/event-stream"

@@ -167,3 +167,11 @@ def test_one_after_the_end_is_logged_with_the_calls_id(step, logged, caplog):
 def test_a_broken_app_is_told_what_is_wrong(steps, message):
     with pytest.raises(InvalidResponse, match=message):
         call(sending(*steps))
+
+
+@pytest.mark.parametrize(("method", "pieces"), [("GET", [b"data: 1\n\n"]), ("HEAD", [])])
+def test_an_event_stream_may_be_one_message_or_be_asked_for_its_head(method, pieces, caplog):
+    start = {**START, "headers": [(b"Content-Type", b"text/event-stream")]}
+    result = call(sending(start, body(b"data: 1\n\n")), method=method)
+    assert (result.headers["Content-Type"], result.pieces) == ("text/event-stream", pieces)
+    assert not caplog.records
