@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 from urllib.parse import urlencode
 
 from fdk import wire
+from fdk.api.json_values import dumps
 from fdk.api.multimap import Headers, encode
 from fdk.api.response import HeadersLike, header_pairs
 
@@ -55,7 +56,7 @@ def encode_contents(
     if query := options.get("query"):
         path += ("&" if "?" in path else "?") + urlencode(query, doseq=True)
     headers = [(encode(name), _bytes(value)) for name, value in header_pairs(options.get("headers", ()))]
-    body = json.dumps(options["json"]) if "json" in options else options.get("body")
+    body = dumps(options["json"]) if "json" in options else options.get("body")
     if "json" in options and wire.find(headers, b"Content-Type") is None:
         headers.append((b"Content-Type", b"application/json"))
     method = options.get("method", "GET" if body is None else "POST").upper()

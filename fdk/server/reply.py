@@ -85,17 +85,13 @@ def _encode_body(body: object) -> tuple[bytes, bytes | None]:
 
 
 def _encode_json(value: object) -> bytes:
-    import json
+    from fdk.api.json_values import dumps
 
     try:
-        text = json.dumps(value, ensure_ascii=False, allow_nan=False, default=_refuse_value)
+        text = dumps(value, ensure_ascii=False, allow_nan=False)
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidResponse(f"the handler's result is not valid as JSON: {error}") from error
     return text.encode("utf-8", "backslashreplace")  # which spells a lone surrogate as JSON does
-
-
-def _refuse_value(value: object) -> None:
-    raise TypeError(f"convert the {type(value).__name__} to a dict, list, str or number")
 
 
 def _encode_head(

@@ -35,3 +35,13 @@ def test_the_official_names_are_attributes_of_the_package():
 
 def test_the_fdk_has_the_distributions_version():
     assert agent.__version__ == version.VERSION
+
+
+def test_json_for_one_type_imports_no_other():
+    code = """
+import sys
+from fdk.api.json_values import dumps
+others = {"datetime", "decimal", "uuid", "dataclasses", "pydantic", "msgspec"}
+print(dumps({1}), others & set(sys.modules))
+"""
+    assert output_of(code) == "[1] set()\n"

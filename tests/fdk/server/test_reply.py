@@ -38,7 +38,7 @@ def test_each_kind_of_result_has_its_encoding(result, body, content_type):
 @pytest.mark.parametrize(
     ("response", "message"),
     [
-        (fdk.Response({"secret"}), "convert the set"),
+        (fdk.Response([b"secret"]), "convert the bytes"),
         (fdk.Response(float("nan")), "not valid as JSON"),
         (fdk.Response("secret\ud800"), "surrogate"),
         (fdk.Response(status=101), "from 200 to 599"),
