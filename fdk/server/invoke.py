@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from functools import cache
 
 from fdk.api import current
 from fdk.api.request import BadRequest, Request
@@ -37,6 +38,8 @@ async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Sche
             if hasattr(type(result), "__await__"):
                 await scheduler.start_loop()
                 result = await result
+            if type(result) is tuple and _looks_like_body_and_status(result):
+                _hint_at_response()
             response = result if isinstance(result, Response) else Response(result)
             pieces = await _Pieces.of(response.body, scheduler)
             if pieces is None:
@@ -56,6 +59,24 @@ async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Sche
                 await pieces.close()
         finally:
             current.request = None
+
+
+def _looks_like_body_and_status(result: tuple[object, ...]) -> bool:
+    """Flask's `return body, 404`, with or without headers. A pair of numbers is more likely data."""
+    match result:
+        case (body, int(status)) | (body, int(status), dict() | list()):
+            return 200 <= status <= 599 and not isinstance(body, int | float)
+    return False
+
+
+@cache  # once is enough, since the tuple may be meant
+def _hint_at_response() -> None:
+    import logging
+
+    logging.getLogger("fn").warning(
+        "the handler returned a tuple like (body, status), which is sent as a JSON array with status 200;"
+        " to set the status, return fdk.Response(body, status)"
+    )
 
 
 class _Pieces:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import fdk
 from fdk import testing, wire
-from fdk.server import reply
+from fdk.server import invoke, reply
 
 DIRECT = fdk.Request([], fdk.BodyStream())
 GATEWAY = testing.request()
@@ -121,3 +121,24 @@ def test_a_handlers_headers_steer_nothing(call):
 def test_a_whole_bodys_declared_length_is_passed_on_for_head_only(method, declared):
     result = testing.call(lambda request: fdk.Response(headers={"Content-Length": 99}), method=method)
     assert result.headers.get("Content-Length") == declared
+
+
+@pytest.mark.parametrize(
+    ("result", "hints"),
+    [
+        (({"error": "no such order"}, 404), 1),
+        (("made", HTTPStatus.CREATED, {"Location": "/1"}), 1),
+        ((None, 204), 1),
+        ((3, 4), 0),
+        ((640, 480), 0),
+        (("tea", 3), 0),
+        (("tea", 404, "g"), 0),
+        (["tea", 404], 0),
+    ],
+)
+def test_a_tuple_stays_json_and_one_like_flasks_gets_one_hint(result, hints, caplog):
+    invoke._hint_at_response.cache_clear()
+    for _ in range(2):
+        answer = testing.call(lambda request: result)
+        assert (answer.status, answer.json()) == (200, list(result))
+    assert ["fdk.Response" in message for message in caplog.messages] == [True] * hints
