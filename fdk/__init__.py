@@ -13,8 +13,9 @@ They, `fdk.official` and `fdk.web` load only for code that uses them.
 import sys
 
 from fdk.api.decorator import function
+from fdk.api.errors import BadRequest
 from fdk.api.multimap import Headers, MultiMap
-from fdk.api.request import BadRequest, BodyStream, IncompleteBody, Request
+from fdk.api.request import BodyStream, IncompleteBody, Request
 from fdk.api.response import Response
 
 __all__ = [
@@ -48,6 +49,7 @@ TYPE_CHECKING = False  # spares every cold start the import of `typing`
 if TYPE_CHECKING:
     from fdk import agent as agent
     from fdk import testing as testing
+    from fdk.api.uploads import UploadedFile as UploadedFile
     from fdk.launcher.official import handle as handle
     from fdk.launcher.official import start as start
     from fdk.web.asgi import asgi as asgi
@@ -62,6 +64,10 @@ else:
             from fdk.launcher import official
 
             return getattr(official, name)
+        if name == "UploadedFile":
+            from fdk.api.uploads import UploadedFile
+
+            return UploadedFile
         if name in ("asgi", "wsgi"):
             return getattr(__import__(f"fdk.web.{name}", fromlist=[name]), name)
         raise AttributeError(f"module 'fdk' has no attribute {name!r}")

@@ -8,6 +8,7 @@ from types import MappingProxyType
 
 from fdk import wire
 from fdk.api.config import environment
+from fdk.api.errors import BadRequest, FormTooLarge
 from fdk.api.multimap import Headers, MultiMap, decode, decode_headers, encode, parse_query
 
 TYPE_CHECKING = False
@@ -16,11 +17,9 @@ if TYPE_CHECKING:
     from datetime import datetime
     from typing import Any
 
+    from fdk.api.uploads import Files
+
 DEFAULT_TIMEOUT = 30  # seconds, as in Fn
-
-
-class BadRequest(ValueError):
-    """The caller's mistake. Unless the handler catches it, the caller gets 400 and this message."""
 
 
 class IncompleteBody(ConnectionError):
@@ -65,6 +64,7 @@ class Request:
         self._source = body
         self._streaming = False
         self._body: bytes | None = None
+        self._refusal: FormTooLarge | None = None  # why the body was dropped part of the way through
 
     @property
     def call_id(self) -> str:
@@ -175,7 +175,7 @@ class Request:
         return self._body
 
     async def read(self) -> bytes:
-        """Wait for the whole body, after which `body`, `text` and `json` do not block."""
+        """Wait for the whole body, after which `body`, `text`, `json`, `form` and `files` do not block."""
         if self._body is None:
             whole = io.BytesIO()
             async for piece in self._whole_source():
@@ -204,17 +204,51 @@ class Request:
         except (ValueError, RecursionError) as error:
             raise BadRequest(f"the request body is not valid JSON: {error}") from error
 
+    @property
+    def form(self) -> MultiMap:
+        """The fields of a URL-encoded or multipart body, less its files. Empty for any other body."""
+        return self._form_and_files[0]
+
+    @property
+    def files(self) -> Files:
+        """The files of a multipart body, by their fields' names."""
+        return self._form_and_files[1]
+
     def stream(self) -> BodyStream:
         """The body piece by piece, without holding it in memory."""
         if self._body is not None:
             return BodyStream(self._body)
+        if self._refusal:
+            raise self._refusal
         self._streaming = True
         return self._source
 
     def __repr__(self) -> str:
         return f"<Request {self.method} {self.path}>"
 
+    @cached_property
+    def _form_and_files(self) -> tuple[MultiMap, Files]:
+        from fdk.api import forms
+
+        return forms.parse(self.headers.get("Content-Type", ""), self._read_form)
+
+    def _read_form(self, limit: int) -> bytes:
+        too_large = f"the form is larger than {limit >> 20} MiB"
+        if self._body is None:
+            whole = io.BytesIO()
+            for piece in self._whole_source():
+                if whole.tell() + len(piece) > limit:
+                    self._refusal = FormTooLarge(too_large)
+                    raise self._refusal
+                whole.write(piece)
+            self._body = whole.getvalue()
+        if len(self._body) > limit:
+            raise FormTooLarge(too_large)
+        return self._body
+
     def _whole_source(self) -> BodyStream:
+        if self._refusal:
+            raise self._refusal
         if self._streaming:
             raise RuntimeError("request.stream() keeps no copy of the body; to use both, read the body first")
         return self._source

@@ -6,7 +6,8 @@ import io
 from functools import cache
 
 from fdk.api import current
-from fdk.api.request import BadRequest, Request
+from fdk.api.errors import BadRequest, FormTooLarge
+from fdk.api.request import Request
 from fdk.api.response import Response
 from fdk.server import reply
 
@@ -47,7 +48,8 @@ async def invoke(handler: Handler, request: Request, sink: Sink, scheduler: Sche
             # Until the head is sent, an error can still become a proper reply.
             first = await pieces.next()
         except BadRequest as error:
-            return reply.whole(request, Response({"message": str(error)}, 400))
+            status = 413 if isinstance(error, FormTooLarge) else 400
+            return reply.whole(request, Response({"message": str(error)}, status))
 
         await sink.start_stream(reply.stream_start(request, response, b"" if first is _END else first))
         while (piece := await pieces.next()) is not _END:
