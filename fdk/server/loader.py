@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 import sys
-from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 
 from fdk.api.decorator import loop_of
+from fdk.server import own_modules
+from fdk.server.relative_imports import ALIAS_PREFIX
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from socket import socket
     from types import ModuleType
     from typing import Any
 
@@ -39,6 +41,7 @@ class Function:
 
     def __init__(self, target: Callable[..., Any], handler: Handler) -> None:
         self.handler = handler
+        self.while_waiting: Callable[[socket], None] | None = None  # for the `Scheduler`
         self.loop = loop_of(target) or "asyncio"
         flags = getattr(getattr(target, "__code__", None), "co_flags", 0)
         self.is_async = bool(flags & _ASYNC_CODE_FLAGS)
@@ -69,16 +72,17 @@ def import_file(path: str) -> ModuleType:
     name = os.path.splitext(file)[0]
     if name in sys.stdlib_module_names or name in ("fdk", "h11", "httptools"):
         # A function called json.py or random.py must not stand in for that module.
-        name = f"function_{name}"
+        name = ALIAS_PREFIX + name
         sys.path.append(folder)
     elif folder not in sys.path:
         sys.path.insert(0, folder)
 
-    source = SourceFileLoader(name, path)
+    own_modules.claim(folder)
+    source = own_modules.OwnLoader(name, path)
     spec = spec_from_file_location(name, path, loader=source)
     assert spec is not None
     module = sys.modules[name] = module_from_spec(spec)
-    # No cached bytecode: it misses an edit that keeps the size and falls within the same second.
+    # No cached bytecode, so that a function of one file leaves nothing in its folder.
     exec(compile(source.get_data(path), path, "exec", dont_inherit=True), vars(module))
     return module
 
