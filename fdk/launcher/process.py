@@ -109,8 +109,12 @@ def function_of(target: Callable[..., Any]) -> Function:
     if loop_of(target):
         return Function(target, target)
     from fdk.official.adapter import adapt
+    from fdk.official.background_tasks import BackgroundTasks
 
-    return Function(target, adapt(target))
+    function = Function(target, adapt(target))
+    if not function.is_async:
+        function.while_waiting = BackgroundTasks().run_until_readable
+    return function
 
 
 def _load(load: Callable[[], Callable[..., Any]]) -> tuple[Function | LoadError, Lifespan | None]:

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import os
 import sys
-from importlib.machinery import PathFinder
+
+from fdk.server.on_import import when_imported
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from importlib.machinery import ModuleSpec
-    from types import ModuleType, TracebackType
+    from types import TracebackType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _YES = ("1", "t", "true", "y", "yes", "yeah", "yup", "certainly", "uh-huh")  # the official package's list
@@ -35,10 +35,7 @@ state = State()
 
 def set_up(*, lines_are_tagged: bool) -> None:
     state.lines_are_tagged = lines_are_tagged
-    if "logging" in sys.modules:
-        _configure()
-    else:
-        sys.meta_path.insert(0, _ConfigureOnImport())
+    when_imported("logging", _configure)
 
 
 def use_official_style() -> None:
@@ -88,19 +85,3 @@ def _configure() -> None:
     logging.getLogger("fdk").setLevel(
         logging.DEBUG if os.environ.get("FDK_DEBUG") in _YES else logging.WARNING
     )
-
-
-class _ConfigureOnImport:
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name) if name == "logging" else None
-        if spec is None or spec.loader is None:
-            return None
-        execute = spec.loader.exec_module
-
-        def execute_and_configure(module: ModuleType) -> None:
-            execute(module)
-            sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
-            _configure()
-
-        spec.loader.exec_module = execute_and_configure  # type: ignore[method-assign]
-        return spec

@@ -27,7 +27,11 @@ if TYPE_CHECKING:
 
 
 class Scheduler:
-    def __init__(self, library: str, *, has_loop: bool = False) -> None:
+    def __init__(
+        self, library: str, *, has_loop: bool = False, while_waiting: Callable[[socket], None] | None = None
+    ) -> None:
+        """Until there is a loop, `while_waiting` may use the time before a socket is readable."""
+        self._while_waiting = while_waiting
         self.has_loop = has_loop
         self._library = library
         self._task: Task[Any] | None = None
@@ -69,6 +73,8 @@ class Scheduler:
     async def wait_readable(self, sock: socket) -> None:
         """Let other tasks, if there can be any, run until a read would not block."""
         if not self.has_loop:
+            if self._while_waiting:
+                self._while_waiting(sock)
             return
         if self._library == "trio":
             import trio

@@ -29,7 +29,10 @@ class Service:
         self._function = function
         self._output = output
         self._handshake = handshake
-        self._scheduler = Scheduler(function.loop if isinstance(function, Function) else "asyncio")
+        if isinstance(function, Function):
+            self._scheduler = Scheduler(function.loop, while_waiting=function.while_waiting)
+        else:
+            self._scheduler = Scheduler("asyncio")
 
     def run(self, listener: socket) -> None:
         try:

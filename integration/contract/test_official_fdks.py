@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from integration.harness import Agent, peers, require_command, write_function
+from integration.harness.waiting import wait_until
 
 PYTHON_FDK = "fdk==0.1.128"
 NODE_FDK = "@fnproject/fdk@0.0.76"
@@ -143,3 +144,33 @@ def test_a_failure_is_502_and_the_next_call_is_fine(agent):
     assert response.status_code == 502
     assert "asked to" not in response.json()["message"]
     assert agent.call("peer", content="again").status_code == 201
+
+
+TASKS_PY = """
+    import asyncio, pathlib
+
+    async def later(path):
+        await asyncio.sleep(0.05)
+        path.touch()
+
+    def handler(ctx, data=None):
+        folder = pathlib.Path(data.getvalue().decode())
+        asyncio.ensure_future(later(folder / "future"))
+        asyncio.create_task(later(folder / "task"))
+        asyncio.get_event_loop().create_task(later(folder / "loop"))
+        return f"{len(list(folder.iterdir()))} done"
+"""
+
+
+@pytest.mark.parametrize("package", ["official", "ours"])
+def test_a_sync_handlers_tasks_run_after_it_under_both_packages(package, tmp_path):
+    options = {}
+    if package == "official":
+        packages = peers.python_package(PYTHON_FDK)
+        command = [sys.executable, "-S", str(packages / "bin" / "fdk"), "func.py", "handler"]
+        options = {"command": command, "config": {"PYTHONPATH": str(packages)}}
+    (done := tmp_path / "done").mkdir()
+    with Agent(write_function(tmp_path / "tasks", TASKS_PY, **options)) as agent:
+        response = agent.call("tasks", content=str(done))
+        assert (response.status_code, response.text) == (200, "0 done")
+        wait_until(lambda: len(list(done.iterdir())) == 3, "the three tasks")
