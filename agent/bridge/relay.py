@@ -30,7 +30,7 @@ from agent.ids import new_id
 from agent.observability.log import about, log
 from agent.queue.events import broadcast
 from agent.tasks import in_background
-from fdk.wire import CALL_ID, CALLER, SCHEME, end_to_end, find
+from fdk.wire import CALL_ID, CALLER, CLIENT, SCHEME, end_to_end, find
 from slimfaas_client import AsyncRequest, PublishEvent, SlimFaasClient, SlimFaasStreamError, SyncRequest, wire
 
 _ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
@@ -143,8 +143,8 @@ class Relay:
             path if request.path else b"",
         )
         given_id = (find(headers, CALL_ID) or b"").decode()  # the same id in both logs
-        # SlimFaas accepts no extension, and would let any caller set this header.
-        token_name = find(headers, CALLER) if self._client.extensions else None
+        # SlimFaas accepts no extension, and would let any caller set these headers.
+        vouched_for = headers if self._client.extensions else []
         return Call(
             method=request.method.encode(),
             url=url + (b"?" + query if query else b""),
@@ -152,7 +152,8 @@ class Relay:
             query=query,
             headers=without(headers, b"host", b"expect"),
             body=body,
-            token_name=(token_name or b"").decode("ascii", "replace"),
+            token_name=(find(vouched_for, CALLER) or b"").decode("ascii", "replace"),
+            client=(find(vouched_for, CLIENT) or b"").decode("ascii", "replace"),
             id=given_id if _ID.fullmatch(given_id) else new_id(),
         )
 

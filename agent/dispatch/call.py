@@ -34,6 +34,7 @@ class Call:
     event: str = ""  # the name of the event that it delivers
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
     token_name: str = ""  # of the token that its caller showed
+    client: str = ""  # its caller's IP address, if it came over the network
     nested: bool = False  # a replica made it, and keeps its memory while it waits
     try_info: TryInfo | None = None
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost

@@ -134,6 +134,7 @@ class Targets:
             query=exchange.query,
             headers=self._access.without_credentials(headers),
             body=exchange.body,
+            client=exchange.client_address,
         )
 
 

@@ -121,6 +121,7 @@ class ServerConnection(_Connection):
 
     def __init__(self, stream: trio.abc.Stream, max_head: int, write_timeout: float) -> None:
         super().__init__(stream, new_codec(serving=True, max_head=max_head))
+        self.peer_address = sockets.peer_address(stream)
         self.responded = False
         self._unsent = b""  # of an interim response
         self._write_timeout = write_timeout

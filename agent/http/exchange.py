@@ -73,7 +73,7 @@ class Exchange:
 
     @property
     def peer_address(self) -> str:
-        return sockets.peer_address(self._connection.stream)
+        return self._connection.peer_address
 
     async def respond(self, response: Response) -> None:
         headers = list(response.headers)

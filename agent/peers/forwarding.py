@@ -57,12 +57,19 @@ class CallEnvelope(_Envelope):
     try_info: tuple[int, bool] | None = msgspec.field(name="attempt")
     seconds: float
     token_name: str = ""
+    client: str = ""
 
     def call(self, body: Body) -> Call:
         try_info = TryInfo(*self.try_info) if self.try_info else None
         request = self.method, self.url, self.path, self.query, self.headers
         return Call(
-            *request, body, event=self.event, token_name=self.token_name, try_info=try_info, id=self.id
+            *request,
+            body,
+            event=self.event,
+            token_name=self.token_name,
+            client=self.client,
+            try_info=try_info,
+            id=self.id,
         )
 
 
@@ -94,7 +101,7 @@ class PeerClient:
         try_info = (call.try_info.number, call.try_info.last) if call.try_info else None
         request = call.method, call.url, call.path, call.query, call.headers
         envelope = CallEnvelope(
-            call.id, *request, call.event, try_info, deadline - time.time(), call.token_name
+            call.id, *request, call.event, try_info, deadline - time.time(), call.token_name, call.client
         )
         carrier = Call(b"POST", b"", path.encode(), b"", [self._authorization, envelope.header()], call.body)
         refusal: CallError | None = None

@@ -155,6 +155,7 @@ class Enqueuer:
             call.direct,
             call.occurrence,
             call.token_name,
+            call.client,
         ).encode()
         if (now := self._store.clock()) <= self._last_due < now + _CLOCK_SLACK:
             now = math.nextafter(self._last_due, math.inf)

@@ -31,6 +31,7 @@ class StoredRequest(_Payload):
     direct: bool = False
     occurrence: int | None = None
     token_name: str = ""
+    client: str = ""
 
     def call(self, record: Record, body: Body, try_info: TryInfo) -> Call:
         return Call(
@@ -44,6 +45,7 @@ class StoredRequest(_Payload):
             event=record.event,
             occurrence=self.occurrence,
             token_name=self.token_name,
+            client=self.client,
             try_info=try_info,
             id=record.id,
         )

@@ -39,6 +39,8 @@ def platform_headers(call: Call, deadline: float) -> wire.Headers:
         headers.append((wire.EVENT, quote(call.event, safe=":/@").encode()))
     if call.token_name:
         headers.append((wire.CALLER, call.token_name.encode()))
+    if call.client:
+        headers.append((wire.CLIENT, call.client.encode()))
     if call.occurrence is not None:
         headers.append((wire.OCCURRENCE, _timestamp(call.occurrence)))
     return headers

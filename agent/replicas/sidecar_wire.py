@@ -47,6 +47,7 @@ def decode_call(request: Request, origin: bytes, usual: Clocks) -> tuple[Call, C
     try:
         call.id = given(wire.CALL_ID).decode("ascii") or call.id
         call.event, call.token_name = unquote(given(wire.EVENT)), given(wire.CALLER).decode("ascii")
+        call.client = given(wire.CLIENT).decode("ascii")
         if occurrence := given(wire.OCCURRENCE):
             call.occurrence = int(datetime.fromisoformat(occurrence.decode()).timestamp())
         if given(_DIRECT) == b"queued":

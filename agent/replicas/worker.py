@@ -10,14 +10,14 @@ from pathlib import Path
 import trio
 
 from agent.dispatch.call import Call, CallError, Failed, NotDelivered, TryInfo, Unavailable
-from agent.http.messages import ClientGone, Respond, Response, length_of, read_all
+from agent.http.messages import ClientGone, Respond, Response, length_of, read_all, without
 from agent.http.websocket import WebSocket
 from agent.ids import new_uuid
 from agent.replicas.fn_contract import platform_headers, without_reserved_headers
 from agent.replicas.worker_stream import CHUNK, Stream, send_chunks
 from agent.settings import MIB
 from agent.tasks import in_background
-from fdk.wire import SCHEME
+from fdk.wire import CLIENT, SCHEME
 from slimfaas_client import wire
 from slimfaas_client.wire import MessageType
 
@@ -50,6 +50,7 @@ class WorkerReplica:
         self.capacity = capacity
         self.lost = trio.Event()
         self._socket = socket
+        self._official = not extensions
         self._takes_chunks = wire.CHUNKED_BODIES in extensions
         self._new_stream = partial(Stream, socket, max_spool, spool_folder)
         self._streams: dict[str, Stream] = {}
@@ -61,7 +62,7 @@ class WorkerReplica:
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
         if self.lost.is_set():
             raise NotDelivered(f"the worker {self.name} is leaving")
-        head = _head_of(call, deadline)
+        head = _head_of(call, deadline, official=self._official)
         if call.event:
             await self._announce(call, lambda body: wire.encode_event(call.id, call.event, head, body))
             await respond(Response(204))  # the protocol has no answer to an event
@@ -174,12 +175,14 @@ class WorkerReplica:
             callback.settle(Unavailable(self._gone))
 
 
-def _head_of(call: Call, deadline: float) -> wire.RequestHead:
+def _head_of(call: Call, deadline: float, *, official: bool = False) -> wire.RequestHead:
     headers = [
         (b"Host", call.url.split(b"/")[2]),
         *without_reserved_headers(call.headers),
         *platform_headers(call, deadline),
     ]
+    if official:  # its author never asked for callers' addresses, and it may run anywhere
+        headers = without(headers, CLIENT.lower())
     if call.url.startswith(b"https:"):
         headers.append((SCHEME, b"https"))
     if length := length_of(call.body):
