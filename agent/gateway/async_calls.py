@@ -4,6 +4,7 @@ import re
 from urllib.parse import quote
 
 from agent.catalog.registry import Registry
+from agent.gateway.cors import refuse_preflight
 from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, without
@@ -35,6 +36,7 @@ class QueueRoutes:
         }
 
     async def by_name(self, exchange: Exchange, rest: bytes) -> None:
+        refuse_preflight(exchange)
         await self.accept(exchange, self._targets.by_name(exchange, *shift(rest)))
 
     async def accept(self, exchange: Exchange, target: Target) -> None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from agent.errors import StorageUnavailable
+from agent.gateway.cors import refuse_preflight
 from agent.gateway.targets import Target, Targets
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
@@ -28,6 +29,7 @@ class EventRoutes:
         return {"publish-event": self.publish}
 
     async def publish(self, exchange: Exchange, rest: bytes) -> None:
+        refuse_preflight(exchange)
         targets = self._targets.by_event(exchange, *shift(rest))
         publisher = targets[0].identity.replica
         # A replica that subscribes to its own event cannot take it while it waits for our answer.

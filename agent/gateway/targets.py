@@ -13,6 +13,7 @@ from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.visibility import is_private
 from agent.gateway.access import Access
+from agent.gateway.cors import is_preflight
 from agent.gateway.identity import Identity
 from agent.gateway.rate_limits import RateLimits
 from agent.http.exchange import Exchange
@@ -118,9 +119,10 @@ class Targets:
     def _let_through(self, exchange: Exchange, targets: list[Target]) -> None:
         identity = targets[0].identity
         if limited := [each.function.spec for each in targets if each.function.spec.options.rate_limit]:
-            self._limits.consume(
-                limited, identity.key or f"at {exchange.client_address}", trio.current_time()
-            )
+            caller = identity.key or f"at {exchange.client_address}"
+            if is_preflight(exchange):  # or each of a page's calls would count twice
+                caller = f"preflights {caller}"
+            self._limits.consume(limited, caller, trio.current_time())
         for target in targets:
             target.call.token_name = identity.name
             target.call.nested = self._for_replicas or identity.replica is not None

@@ -4,6 +4,7 @@ import functools
 import math
 import re
 import time
+from collections.abc import Awaitable, Callable
 from email.utils import formatdate
 
 import trio
@@ -17,6 +18,7 @@ from agent.http.messages import (
     Request,
     Response,
     length_of,
+    lists,
     normalized,
     watch_caller,
 )
@@ -38,6 +40,7 @@ class Exchange:
         self._arrived = trio.current_time()
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
+        self.substitute: Callable[[Response], Awaitable[Response]] | None = None  # has the last word
         self.scheme = scheme
         self.method = request.method
         self.headers = request.headers
@@ -76,8 +79,10 @@ class Exchange:
         return self._connection.peer_address
 
     async def respond(self, response: Response) -> None:
+        if self.substitute:
+            response = await self.substitute(response)
         headers = list(response.headers)
-        headers += [h for h in self.default_headers if h[0] == b"Vary" or find(headers, h[0]) is None]
+        headers += [header for header in self.default_headers if _lacks(headers, *header)]
         if find(headers, b"date") is None:
             headers.append((b"Date", _date(int(time.time()))))
         whole = isinstance(response.body, bytes)
@@ -143,6 +148,10 @@ def checked_host(host: bytes) -> bytes:
     if not _HOST.fullmatch(host):
         raise ClientFault(400, "the forwarded host is not a host name")
     return host
+
+
+def _lacks(headers: Headers, name: bytes, value: bytes) -> bool:
+    return not lists(headers, b"vary", value.lower()) if name == b"Vary" else find(headers, name) is None
 
 
 def _too_large(limits: Limits) -> ClientFault:

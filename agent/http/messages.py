@@ -163,6 +163,14 @@ def without(headers: Headers, *normalized_names: bytes) -> Headers:
     return [header for header in headers if normalized(header[0]) not in normalized_names]
 
 
+def lists(headers: Headers, lower_name: bytes, lower_item: bytes) -> bool:
+    """Whether a header whose values are lists with commas has this item."""
+    for name, value in headers:
+        if name.lower() == lower_name and lower_item in map(bytes.strip, value.lower().split(b",")):
+            return True
+    return False
+
+
 def json_response(value: object, status: int = 200) -> Response:
     content_type = (b"Content-Type", b"application/json; charset=utf-8")
     return Response(status, [content_type], msgspec.json.encode(value))
