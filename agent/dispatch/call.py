@@ -31,6 +31,7 @@ class Call:
     body: Body
     params: bytes = b""  # a trigger's parameters, as a query string
     direct: bool = False  # Fn's /invoke: a payload and its headers, not an HTTP request to pass on
+    websocket: bool = False  # a handshake, to which a web server may answer `Switched`
     event: str = ""  # the name of the event that it delivers
     occurrence: int | None = None  # the Unix time for which a cron trigger made it
     token_name: str = ""  # of the token that its caller showed

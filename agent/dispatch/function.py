@@ -4,17 +4,20 @@ import logging
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 
 from agent.dispatch.call import Busy, Call, Caller, CallError, NotDelivered, TimedOut, Unavailable
 from agent.dispatch.counters import CallCounters
 from agent.dispatch.history import Entry, History
-from agent.dispatch.pool import Place, Pool
+from agent.dispatch.pool import Member, Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
-from agent.http.messages import HttpError, Response
+from agent.http.messages import HttpError, Respond, Response
+from agent.http.tunnel import GOING_AWAY, Switched
 from agent.observability.log import about, log
 from agent.observability.traces import tracing
+from agent.tasks import in_background
 
 _MOST_DELIVERIES = 3
 
@@ -31,6 +34,7 @@ class _CallProgress:
     status: int = 499  # unless it gets further, it was cancelled
     problem: str = ""
     whole: Response | None = None
+    switched: bool = False  # to a WebSocket. It was measured then, and holds its replica until it closes.
 
     async def respond(self, response: Response) -> None:
         self.status = response.status
@@ -78,7 +82,8 @@ class Function:
                 log.log(level, "%d: %s", error.status, error, extra=extra)
             raise
         finally:
-            self._measure(call, progress)
+            if not progress.switched:
+                self._measure(call, progress)
             if span:
                 span.end(progress.status, progress.started, progress.cold)
         if progress.whole is not None:  # the replica is free by now, however slowly the caller reads
@@ -103,11 +108,31 @@ class Function:
         call.revision = self.spec.revision
         self.history.started(progress.entry, lease)
         try:
-            with trio.move_on_after(clocks.run + self.pool.extra_run_time):
-                return await lease.member.replica.call(call, progress.respond, time.time() + clocks.run)
+            with trio.move_on_after(clocks.run + self.pool.extra_run_time) as clock:
+                respond: Respond = progress.respond
+                if call.websocket:
+                    respond = partial(self._after_handshake, call, progress, lease.member, clock)
+                return await lease.member.replica.call(call, respond, time.time() + clocks.run)
             raise TimedOut(f"the function timed out after {clocks.run:g} s")
         finally:
             self.pool.release(lease)
+
+    async def _after_handshake(
+        self, call: Call, progress: _CallProgress, member: Member, clock: trio.CancelScope, response: Response
+    ) -> None:
+        if not isinstance(response, Switched):
+            return await progress.respond(response)
+
+        async def close_when_retired() -> None:  # or an old version could live for ever
+            await member.leaving.wait()
+            response.tunnel.close(GOING_AWAY, "the replica is leaving")
+
+        clock.deadline = math.inf
+        await trio.lowlevel.checkpoint_if_cancelled()  # it may have just run out
+        progress.status, progress.switched = response.status, True
+        self._measure(call, progress)
+        async with in_background(close_when_retired):
+            return await progress.caller.respond(response)
 
     def _measure(self, call: Call, progress: _CallProgress) -> None:
         counters, now = self.counters, trio.current_time()

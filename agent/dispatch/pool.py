@@ -30,6 +30,7 @@ class Member:
     shares: int = 0
     served: int = 0
     retired: bool = False
+    leaving: trio.Event = field(default_factory=trio.Event)  # `retired`, for those who wait for that
     drained: trio.Event = field(default_factory=trio.Event)
 
     @property
@@ -169,9 +170,10 @@ class Pool:
         return member
 
     def retire(self, member: Member) -> None:
-        """Give `member` no more calls. Those that it has go on."""
+        """Give `member` no more calls. Those that it has go on, but its WebSockets close."""
         if not member.retired:
             member.retired = True
+            member.leaving.set()
             self.members.remove(member)
             if member in self._free:
                 self._free.remove(member)

@@ -6,6 +6,7 @@ from urllib.parse import quote
 from agent.catalog.registry import Registry
 from agent.gateway.cors import refuse_preflight
 from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
+from agent.gateway.websockets import refuse_websocket
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, without
 from agent.http.router import Route, require, segments, shift
@@ -37,6 +38,7 @@ class QueueRoutes:
 
     async def by_name(self, exchange: Exchange, rest: bytes) -> None:
         refuse_preflight(exchange)
+        refuse_websocket(exchange, "/async-function")
         await self.accept(exchange, self._targets.by_name(exchange, *shift(rest)))
 
     async def accept(self, exchange: Exchange, target: Target) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from agent.errors import StorageUnavailable
 from agent.gateway.cors import refuse_preflight
 from agent.gateway.targets import Target, Targets
+from agent.gateway.websockets import refuse_websocket
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
 from agent.http.router import Route, shift
@@ -30,6 +31,7 @@ class EventRoutes:
 
     async def publish(self, exchange: Exchange, rest: bytes) -> None:
         refuse_preflight(exchange)
+        refuse_websocket(exchange, "/publish-event")
         targets = self._targets.by_event(exchange, *shift(rest))
         publisher = targets[0].identity.replica
         # A replica that subscribes to its own event cannot take it while it waits for our answer.

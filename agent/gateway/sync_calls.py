@@ -10,12 +10,15 @@ from agent.dispatch.call import TimedOut
 from agent.dispatch.function import Function
 from agent.functions.model import DEFAULT_TIMEOUT
 from agent.functions.spec import Clocks
+from agent.gateway.access import Access
 from agent.gateway.async_calls import QueueRoutes
 from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
+from agent.gateway.websockets import keep_open, refuse_websocket
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientFault, HttpError, Response, without
 from agent.http.read_ahead import BufferSpace, ReadAhead
 from agent.http.router import Route, no_route, require, shift
+from agent.http.tunnel import Switched
 from agent.settings import MIB
 from fdk import wire
 
@@ -56,6 +59,7 @@ class CallRoutes:
         fn_id, path = shift(rest)
         if path:
             raise no_route(exchange)
+        refuse_websocket(exchange, "/invoke")
         require(exchange, b"POST")
         target = self._targets.by_id(exchange, fn_id)
         if wire.find(exchange.headers, b"fn-invoke-type") == b"detached":
@@ -64,7 +68,8 @@ class CallRoutes:
             await self._call(exchange, target, target.function.spec.clocks())
 
     async def _call(self, exchange: Exchange, target: Target, clocks: Clocks) -> None:
-        caller, replica = _HttpCaller(exchange, target, self._space, self._senders), target.identity.replica
+        caller = _HttpCaller(exchange, target, self._targets.access, self._space, self._senders)
+        replica = target.identity.replica
         origin = self._registry.by_id(replica.function_id) if replica else None
         if origin:
             origin.calls_out += 1
@@ -120,17 +125,22 @@ def _end_live_upload(function: Function) -> None:
 
 
 class _HttpCaller:
-    def __init__(self, exchange: Exchange, target: Target, space: BufferSpace, senders: trio.Nursery) -> None:
+    def __init__(
+        self, exchange: Exchange, target: Target, access: Access, space: BufferSpace, senders: trio.Nursery
+    ) -> None:
         self.call_id_header = (wire.CALL_ID, target.call.id.encode())
         self._function_id = target.function.spec.fn.id
         self.gone = exchange.gone
         self.sending: _Sending | None = None
         self._exchange = exchange
+        self._access, self._identity = access, target.identity
         self._space = space
         self._senders = senders
 
     async def respond(self, response: Response) -> None:
         response.headers = [*without(response.headers, *NOT_FOR_FUNCTIONS), self.call_id_header]
+        if isinstance(response, Switched):
+            return await keep_open(self._exchange, response, self._access, self._identity)
         if isinstance(response.body, bytes):
             return await self._exchange.respond(response)
         largest = response.body.length or _OF_ENDLESS_RESPONSE

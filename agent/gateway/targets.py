@@ -16,6 +16,7 @@ from agent.gateway.access import Access
 from agent.gateway.cors import is_preflight
 from agent.gateway.identity import Identity
 from agent.gateway.rate_limits import RateLimits
+from agent.gateway.websockets import require_web_server
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, normalized, without
 from agent.queue.lifecycle import Record
@@ -41,18 +42,18 @@ class Targets:
         self, registry: Registry, access: Access, limits: RateLimits, *, for_replicas: bool = False
     ) -> None:
         self._registry = registry
-        self._access = access
+        self.access = access
         self._limits = limits
         self._for_replicas = for_replicas
 
     def visible(self, exchange: Exchange, *, to_wake: bool = False) -> list[Function]:
-        identity = self._access.identify(exchange)
+        identity = self.access.identify(exchange)
         return [function for function in self._registry if _may_see(identity, function, to_wake)]
 
     def function(self, exchange: Exchange, name: str, *, to_wake: bool = False) -> Function:
         """For what concerns a function as a whole, and none of its paths."""
         function = self._registry.by_name(name)
-        if not (function and _may_see(self._access.identify(exchange), function, to_wake)):
+        if not (function and _may_see(self.access.identify(exchange), function, to_wake)):
             raise no_function(name)
         return function
 
@@ -88,7 +89,7 @@ class Targets:
 
     def by_event(self, exchange: Exchange, event: str, path: bytes) -> list[Target]:
         """A subscription opens a private function to those who may publish its event, but no private path."""
-        identity, targets = self._access.identify(exchange), []
+        identity, targets = self.access.identify(exchange), []
         for function in self._registry.by_event(event):
             settings, call = function.spec.slimfaas, self._call(exchange, path)
             call.event = event
@@ -107,12 +108,15 @@ class Targets:
     def may_follow(self, exchange: Exchange, function: Function | None, record: Record) -> bool:
         """Whether the holder of a queued call's id may ask after it, or report on it."""
         private = record.private or (function is not None and _is_private(function, record.path.encode()))
-        return not private or self._access.identify(exchange).may_call(function.spec if function else None)
+        return not private or self.access.identify(exchange).may_call(function.spec if function else None)
 
     def _admit(self, exchange: Exchange, function: Function, call: Call, private: bool) -> Target | None:
-        identity = self._access.identify(exchange)
+        identity = self.access.identify(exchange)
         if private and not identity.may_call(function.spec):
             return None
+        if exchange.opens_websocket:
+            require_web_server(function.spec)
+            call.websocket = True
         self._let_through(exchange, [target := Target(function, call, private, identity)])
         return target
 
@@ -134,7 +138,7 @@ class Targets:
             url=exchange.origin + exchange.target,
             path=path or b"/",
             query=exchange.query,
-            headers=self._access.without_credentials(headers),
+            headers=self.access.without_credentials(headers),
             body=exchange.body,
             client=exchange.client_address,
         )

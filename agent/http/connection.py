@@ -17,8 +17,10 @@ from agent.http.messages import (
     declared_length,
     length_of,
 )
+from agent.http.upgrade_codec import UpgradeCodec
 from fdk.http1.codec import Codec, Head, Malformed
 from fdk.http1.selection import new_codec
+from fdk.wire import Headers
 
 _REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 _READ = 120 * 1024  # a larger buffer would be mapped and unmapped for each read
@@ -37,6 +39,10 @@ class _Connection:
     def reusable(self) -> bool:
         """Whether both messages ended cleanly and the peer will take another."""
         return self._sent_all and self._codec.keeps_alive
+
+    @property
+    def unparsed(self) -> bytes:
+        return self._codec.unparsed
 
     def start_next_cycle(self) -> None:
         self._codec = self._codec.for_next_exchange()
@@ -131,10 +137,6 @@ class ServerConnection(_Connection):
     def request_unread(self) -> bool:
         return self._codec.unread
 
-    @property
-    def unparsed(self) -> bytes:
-        return self._codec.unparsed
-
     async def receive_request(self) -> Request:
         """Raises `ClientGone` if the caller closed the connection instead."""
         self._method, self.responded = b"", False
@@ -166,6 +168,12 @@ class ServerConnection(_Connection):
         head, self._unsent, self.responded = self._unsent + head, b"", True
         await self._send_message(head, body)
 
+    async def send_switch(self, headers: Headers) -> None:
+        """Send a 101, which no codec writes. The headers must have come from a parser, or be our own."""
+        lines = [b"HTTP/1.1 101 Switching Protocols", *map(b": ".join, headers), b"\r\n"]
+        head, self._unsent, self.responded = self._unsent + b"\r\n".join(lines), b"", True
+        await self._write(head)
+
     def _fault(self, error: Malformed) -> Exception:
         return ClientFault(error.status, _explained(error))
 
@@ -176,8 +184,15 @@ class ServerConnection(_Connection):
 class ClientConnection(_Connection):
     """Our end of a connection that we opened."""
 
-    def __init__(self, stream: trio.SocketStream | trio.SSLStream[trio.SocketStream], max_head: int) -> None:
-        super().__init__(stream, new_codec(serving=False, max_head=max_head))
+    def __init__(
+        self,
+        stream: trio.SocketStream | trio.SSLStream[trio.SocketStream],
+        max_head: int,
+        *,
+        upgrading: bool = False,
+    ) -> None:
+        codec = UpgradeCodec(max_head) if upgrading else new_codec(serving=False, max_head=max_head)
+        super().__init__(stream, codec)
         self.close = (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket.close
 
     @property

@@ -38,6 +38,7 @@ class Exchange:
         self._connection = connection
         self._half_closed = self._stayed_open = False
         self._arrived = trio.current_time()
+        self._draining: trio.Event | None = None  # few exchanges wait for it, so few should pay for it
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
         self.substitute: Callable[[Response], Awaitable[Response]] | None = None  # has the last word
@@ -63,6 +64,16 @@ class Exchange:
     @property
     def origin(self) -> bytes:
         return self.scheme + b"://" + (self.host or b"localhost")
+
+    @property
+    def opens_websocket(self) -> bool:
+        """Whether it is a handshake. Any other offer to upgrade is passed over."""
+        return (
+            self.method == b"GET"
+            and lists(self.headers, b"upgrade", b"websocket")
+            and lists(self.headers, b"connection", b"upgrade")
+            and not self.body
+        )
 
     @functools.cached_property
     def proxied(self) -> bool:
@@ -95,6 +106,22 @@ class Exchange:
         self._half_closed = sockets.peer_stopped_sending(self._connection.stream)
         async with in_background(lambda: watch_caller(self.gone)):
             await self._connection.send_response(response)
+
+    async def switch_protocols(self, headers: Headers) -> None:
+        """Answer 101. `take_over` comes next."""
+        await self._connection.send_switch(headers)
+
+    def drain(self) -> None:
+        """The server is stopping, so this is the connection's last exchange."""
+        self.keep_alive = False
+        if self._draining is not None:
+            self._draining.set()
+
+    async def wait_draining(self) -> None:
+        """For one task of an exchange that would not end by itself."""
+        if self.keep_alive:
+            self._draining = trio.Event()
+            await self._draining.wait()
 
     def take_over(self) -> tuple[trio.abc.Stream, bytes]:
         """The connection and what has been read from it, for another protocol. It is closed afterwards."""

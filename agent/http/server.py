@@ -13,6 +13,7 @@ from agent.errors import UserError
 from agent.http.connection import ServerConnection
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientGone, HttpError
+from agent.http.sockets import linger
 from agent.http.tls import TlsStream
 from agent.observability.log import log
 from agent.settings import Limits
@@ -90,7 +91,7 @@ class Server:
         self._accepting.cancel()
         for activity in self._states.values():
             if isinstance(activity, Exchange):
-                activity.keep_alive = False
+                activity.drain()
             else:
                 activity.cancel()
 
@@ -115,7 +116,7 @@ class Server:
             while not self.draining and await self._serve_request(connection):
                 connection.start_next_cycle()
             if connection.request_unread:
-                await _linger(stream, _LINGER)
+                await linger(stream, _LINGER)
         except ClientGone:
             pass
         except HttpError as error:
@@ -138,7 +139,7 @@ class Server:
                 log.debug("a TLS handshake failed: %s", error.__cause__)
                 if getattr(error.__cause__, "reason", None) == "HTTP_REQUEST":
                     stream.send_unencrypted(_USE_TLS)
-                    await _linger(stream, _LINGER)
+                    await linger(stream, _LINGER)
         raise ClientGone
 
     async def _serve_request(self, connection: ServerConnection) -> bool:
@@ -173,13 +174,4 @@ class Server:
             with suppress(ClientGone):
                 await connection.send_response(response)
             # Over the limit, a descriptor is worth more than a sure delivery of the refusal.
-            await _linger(connection.stream, 0.1 if self._open > self._limits.max_connections else _LINGER)
-
-
-async def _linger(stream: trio.abc.Stream, seconds: float) -> None:
-    """Closing over unread data sends a reset, which can destroy our response before it is read."""
-    with trio.move_on_after(seconds), suppress(trio.BrokenResourceError):
-        if isinstance(stream, trio.abc.HalfCloseableStream):
-            await stream.send_eof()
-        while await stream.receive_some():
-            pass
+            await linger(connection.stream, 0.1 if self._open > self._limits.max_connections else _LINGER)

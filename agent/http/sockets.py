@@ -2,6 +2,7 @@
 
 import os
 import select
+import socket
 from contextlib import suppress
 
 import trio
@@ -10,6 +11,8 @@ from agent.http.tls import TlsStream
 
 _READ_HANGUP = getattr(select, "POLLRDHUP", 0)  # Linux only; it sees past unread data
 _ON_A_SOCKET = (trio.SocketStream, TlsStream)
+# Two minutes in all. macOS calls the first TCP_KEEPALIVE.
+_PROBES = {"TCP_KEEPIDLE": 60, "TCP_KEEPALIVE": 60, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 4}
 
 
 def _poll(stream: trio.abc.Stream, events: int) -> int:
@@ -42,6 +45,16 @@ def peer_address(stream: trio.abc.Stream) -> str:
     return ""
 
 
+def probe_when_silent(stream: trio.abc.Stream) -> None:
+    """Have the system find out if the peer has vanished, on a connection that may be idle for ever."""
+    if isinstance(stream, _ON_A_SOCKET):
+        with suppress(OSError):
+            stream.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name, value in _PROBES.items():
+                if hasattr(socket, name):
+                    stream.socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
 def send_nowait(stream: trio.abc.Stream, data: bytes) -> int:
     """Send what the socket takes at once, and return how much that was."""
     if isinstance(stream, trio.SocketStream):
@@ -63,3 +76,12 @@ async def receive_answer(stream: trio.abc.Stream, size: int) -> bytes:
         except OSError as error:
             raise trio.BrokenResourceError from error
     return bytes(await stream.receive_some(size))
+
+
+async def linger(stream: trio.abc.Stream, seconds: float) -> None:
+    """Closing over unread data sends a reset, which can destroy our response before it is read."""
+    with trio.move_on_after(seconds), suppress(trio.BrokenResourceError):
+        if isinstance(stream, trio.abc.HalfCloseableStream):
+            await stream.send_eof()
+        while await stream.receive_some():
+            pass

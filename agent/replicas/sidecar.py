@@ -8,7 +8,7 @@ import trio
 from agent.dispatch.call import Busy, Call, CallError, Failed, NotDelivered, TimedOut, platform_unavailable
 from agent.dispatch.function import Function
 from agent.functions.spec import Clocks
-from agent.http.messages import ClientGone, Respond, Response, read_all
+from agent.http.messages import ClientGone, HttpError, Respond, Response, read_all
 from agent.replicas import sidecar_wire
 from agent.replicas.instance import Instance
 from agent.replicas.web import WebReplica
@@ -29,6 +29,11 @@ class SidecarReplica(WebReplica):
 
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
         """Another agent may be using this pod. Then the call waits here only while no other seems idle."""
+        if call.websocket:  # the gateway takes a workload that it found on the cluster for a web server
+            advice = "WebSockets need a web server with no sidecar, as `protocol: http` gives."
+            raise HttpError(
+                400, f"the pod {self.name} has a sidecar, and so cannot take a WebSocket. {advice}"
+            )
         run, wait = round(deadline - time.time(), 2), self._function.spec.clocks().wait
         if not isinstance(call.body, bytes):  # a stream cannot be sent twice
             return await self._ask(call, respond, Clocks(wait, run))

@@ -1,7 +1,7 @@
 """A replica that is a plain web server: several calls at a time, over connections that are kept."""
 
 from collections import deque
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NoReturn
 
 import trio
@@ -10,7 +10,9 @@ from agent.dispatch.call import Call, Failed, NotDelivered, TimedOut
 from agent.http import sockets
 from agent.http.client import NotSent, round_trip
 from agent.http.connection import ClientConnection
-from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone
+from agent.http.messages import Request, Respond, Response, ServerFault, ServerGone, lists, without
+from agent.http.tunnel import UPGRADE_HEADERS, End, Switched, Tunnel
+from agent.http.upgrade_codec import SWITCHING_PROTOCOLS
 from agent.replicas.fn_contract import platform_headers, request_headers, without_reserved_headers
 from agent.replicas.instance import Instance, ending_of, failure
 from agent.tasks import Alarm, in_background
@@ -66,7 +68,10 @@ class WebReplica:
         async def deliver(answer: Response) -> None:
             await respond(Response(answer.status, wire.end_to_end(answer.headers), answer.body))
 
-        await self._send(self._request(call, deadline), deliver)
+        if call.websocket:
+            await self._send(self._request(call, deadline), respond, upgrading=True)
+        else:
+            await self._send(self._request(call, deadline), deliver)
 
     def _request(self, call: Call, deadline: float) -> Request:
         headers = [
@@ -78,9 +83,9 @@ class WebReplica:
             call.method, call.path + (b"?" + call.query if call.query else b""), headers, call.body
         )
 
-    async def _send(self, request: Request, deliver: Respond) -> None:
+    async def _send(self, request: Request, deliver: Respond, *, upgrading: bool = False) -> None:
         try:
-            await self._exchange(request, deliver)
+            await (self._upgrade if upgrading else self._exchange)(request, deliver)
         except ServerGone as fault:
             ending = await ending_of(self._instance, patience=0.5)
             self._end_reported = bool(ending)
@@ -96,12 +101,31 @@ class WebReplica:
                 continue
             with suppress(NotSent):
                 return await self._round_trip(connection, request, on_answer)
+        return await self._round_trip(await self._connect_for_call(), request, on_answer)
+
+    async def _upgrade(self, request: Request, respond: Respond) -> None:
+        """On a connection of its own, which lasts until `respond` returns."""
+
+        async def deliver(answer: Response) -> None:
+            headers = wire.end_to_end(answer.headers)
+            if answer.status != SWITCHING_PROTOCOLS:
+                return await respond(Response(answer.status, headers, answer.body))
+            if not lists(answer.headers, b"upgrade", b"websocket"):
+                raise ServerFault("101 without `Upgrade: websocket`")
+            headers = UPGRADE_HEADERS + without(headers, b"content-length")
+            tunnel = Tunnel(End(connection.stream, connection.unparsed))
+            return await respond(Switched(answer.status, headers, tunnel=tunnel))
+
+        request.headers += UPGRADE_HEADERS
+        with closing(await self._connect_for_call(upgrading=True)) as connection:
+            await round_trip(connection, request, deliver)
+
+    async def _connect_for_call(self, *, upgrading: bool = False) -> ClientConnection:
         try:
-            connection = await self._connect()
+            return await self._connect(upgrading=upgrading)
         except OSError as error:
             self.lost.set()
             raise NotDelivered(f"the function stopped listening on port {self._address[1]}") from error
-        return await self._round_trip(connection, request, on_answer)
 
     async def _round_trip(self, connection: ClientConnection, request: Request, on_answer: Respond) -> None:
         try:
@@ -133,9 +157,10 @@ class WebReplica:
         finally:
             connection.close()
 
-    async def _connect(self) -> ClientConnection:
+    async def _connect(self, *, upgrading: bool = False) -> ClientConnection:
         with trio.move_on_after(_CONNECT_TIMEOUT):  # nothing refuses at the address of a pod that is gone
-            return ClientConnection(await trio.open_tcp_stream(*self._address), self._max_head)
+            stream = await trio.open_tcp_stream(*self._address)
+            return ClientConnection(stream, self._max_head, upgrading=upgrading)
         raise TimeoutError
 
     async def _close_idle_connections(self) -> NoReturn:
