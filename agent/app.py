@@ -16,6 +16,7 @@ from agent.api.queue import QueueApi
 from agent.api.rollouts import RolloutApi
 from agent.api.secrets import SecretApi
 from agent.api.tokens import TokenApi
+from agent.catalog.file_changes import Edits
 from agent.catalog.registry import Registry
 from agent.catalog.secrets import codec_for
 from agent.catalog.watch import watch
@@ -100,9 +101,8 @@ async def serve(settings: Settings) -> None:
         rollouts = Rollouts(nursery, catalog, registry, runtime, cleanup, limits)
         await catalog.open(specs)
         nursery.start_soon(cleanup.run)
-        await nursery.start(
-            watch, settings.watched_paths, specs, limits.max_config_file, catalog.serve, registry.wake
-        )
+        edits = Edits(data.path, data.written_files, limits.max_config_file)
+        await nursery.start(watch, settings.watched_paths, specs, edits, catalog.serve, registry.wake)
         worker_registry = WorkerRegistry(registry, catalog.writing)
 
         # The routes that callers use.
@@ -140,7 +140,7 @@ async def serve(settings: Settings) -> None:
             *fn_endpoints(catalog, queue),
             *functions.endpoints(),
             *rollout_api.endpoints(),
-            *SecretApi(catalog, registry, rollout_api).endpoints(),
+            *SecretApi(catalog, registry, rollouts, rollout_api).endpoints(),
             *QueueApi(queue, registry).endpoints(),
             *log_endpoints(log_buffer, registry),
             *link_endpoints(access),

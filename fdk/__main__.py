@@ -2,7 +2,7 @@
 
 import sys
 
-from fdk.launcher import process
+from fdk.launcher import local_process, process
 from fdk.server import listener, loader
 
 USAGE = """\
@@ -17,6 +17,7 @@ def main() -> None:
     if "-h" in arguments or "--help" in arguments:
         print(USAGE)
     elif len(arguments) in (1, 2):
+        local_process.set_up()
         process.serve(listener.from_environment, lambda: loader.load(*arguments))
     else:
         print(USAGE, file=sys.stderr)

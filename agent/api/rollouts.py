@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from agent.api.endpoints import ApiRequest, Endpoint
 from agent.api.functions import FunctionApi, FunctionView, named_function
@@ -17,6 +18,7 @@ from agent.catalog.registry import Registry
 from agent.errors import Conflict
 from agent.functions.model import Fn
 from agent.http.messages import Response
+from agent.observability.log import about, log
 from agent.rollouts.check import Failure
 from agent.rollouts.service import Rollouts
 
@@ -45,6 +47,7 @@ class RevisionView(Struct):
     token: str | None
     changes: list[str]
     code: str
+    rolled_back_to_by: str | None  # for the current one: the token that went back to it
 
 
 class RolloutApi:
@@ -64,15 +67,24 @@ class RolloutApi:
         summary = "Go back to an earlier revision"
         yield Endpoint("POST", f"{path}/rollback", summary, self._roll_back, RollbackBody, MEDIA_TYPE)
 
-    async def respond(self, request: ApiRequest, plan: Plan, *, check: bool) -> Response:
+    async def respond(
+        self, request: ApiRequest, plan: Plan, *, check: bool, first_step: str = ""
+    ) -> Response:
         """A change that is invalid is refused with a status. The rest is told as it happens."""
 
         async def roll_out() -> RolloutResult:
+            if first_step:
+                log.info(
+                    "%s, by the token %r",
+                    first_step,
+                    request.identity.name,
+                    extra=about(draft.specs[0].label),
+                )
             outcome = await self._rollouts.roll_out(draft, request.identity.name, check=check)
             named = [record for record in draft.change.put if isinstance(record, Fn)]
             functions = list(filter(None, (self._registry.by_id(fn.id) for fn in named)))
             warnings = [
-                f"{fn.name} has the app's settings of revision {fn.revision}, until either is changed"
+                f"{fn.name} has the app's settings of revision {fn.revision}, until its next deploy"
                 for fn in named
                 if fn.app_settings and outcome.stored
             ]
@@ -100,6 +112,7 @@ class RolloutApi:
                     each.token or None,
                     list(each.changes),
                     each.code,
+                    fn.rollback.token if fn.rollback and each.number == fn.revision else None,
                 )
                 for each in reversed(self._catalog.history(fn.id))
             ]
@@ -110,9 +123,15 @@ class RolloutApi:
         number = revisions.choose(self._catalog.history(fn.id), fn.revision, body.to).number
 
         def plan(contents: Contents) -> Change:
-            return revisions.rollback(contents, revisions.choose(self._catalog.history(fn.id), 0, number))
+            target = revisions.choose(self._catalog.history(fn.id), 0, number)
+            return revisions.rollback(contents, target, request.identity.name)
 
-        return await self.respond(request, plan, check=body.check)
+        kept = {each.number: each for each in self._catalog.history(fn.id)}
+        changes = ", ".join(
+            revisions.differences(kept[fn.revision], replace(kept[number], app=kept[fn.revision].app))
+        )
+        step = f"going from revision {fn.revision} to {number} ({changes or 'only its app differs'})"
+        return await self.respond(request, plan, check=body.check, first_step=step)
 
     async def _stored_function(self, request: ApiRequest) -> Fn:
         await self._catalog.refresh()

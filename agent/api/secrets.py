@@ -12,10 +12,11 @@ from agent.api.views import Page
 from agent.catalog.catalog import Catalog
 from agent.catalog.contents import Change, Contents
 from agent.catalog.registry import Registry
-from agent.errors import NotFound, suggestion
+from agent.errors import Conflict, NotFound, suggestion
 from agent.functions.model import StoredSecret
 from agent.http.messages import Response
 from agent.observability.log import log
+from agent.rollouts.service import Rollouts
 
 _QUERY = {"app": "The one app that it is for. Without this it is for all apps."}
 
@@ -35,10 +36,14 @@ class SecretView(Struct):
 
 class Deletion(Struct):
     missed_by: list[str]  # the functions that name it, and now have no value for it
+    replaced_for: list[str]  # those that now have the one that is for all apps
 
 
 class SecretApi:
-    def __init__(self, catalog: Catalog, registry: Registry, rollouts: RolloutApi) -> None:
+    def __init__(
+        self, catalog: Catalog, registry: Registry, rollouts: Rollouts, rollout_api: RolloutApi
+    ) -> None:
+        self._rollout_api = rollout_api
         self._catalog = catalog
         self._registry = registry
         self._rollouts = rollouts
@@ -71,7 +76,7 @@ class SecretApi:
         secret = self._catalog.secret_codec.record(
             request.query.get("app", ""), request.parameters["name"], body.value
         )
-        return await self._rollouts.respond(request, lambda contents: Change((secret,)), check=body.check)
+        return await self._rollout_api.respond(request, lambda contents: Change((secret,)), check=body.check)
 
     async def _delete(self, request: ApiRequest) -> Deletion:
         def plan(contents: Contents) -> Change:
@@ -79,14 +84,20 @@ class SecretApi:
 
         name = request.parameters["name"]
         draft = await self._catalog.draft(plan)
-        await self._catalog.change(draft.plan, request.identity.name)
+        before = {function.spec.fn.id: function.spec for function in self._registry}
+        replaced = [spec.label for spec in draft.specs if not spec.runs_like(before.get(spec.fn.id, spec))]
+        for failure in (await self._rollouts.roll_out(draft, request.identity.name, check=True)).failures:
+            problem = (
+                f"{failure.function} would get the {name} that is for all apps, and does not load with it"
+            )
+            raise Conflict(f"{problem}. Nothing is deleted.")
         log.info("the token %r has deleted the secret %s", request.identity.name, name)
         missing = (
             spec
             for spec in draft.specs
             if spec.options.secrets[name].by_name and name not in spec.stored_secrets
         )
-        return Deletion(sorted(spec.label for spec in missing))
+        return Deletion(sorted(spec.label for spec in missing), replaced)
 
     def _find(self, app: str, name: str) -> StoredSecret:
         secrets = self._catalog.secrets()

@@ -1,17 +1,20 @@
 """Pulling, building and pushing images, with progress. This blocks."""
 
 import hashlib
+import os
 import re
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 from agent.builds.docker_client import EngineRefused, engine_errors
-from agent.builds.dockerfile import base_image_for, write_context
-from agent.builds.source_files import has_dockerfile
+from agent.builds.dockerfile import BuildContext
+from agent.builds.python_version import WantedPython
+from agent.builds.source_files import write_archive
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 
@@ -22,12 +25,15 @@ Image = dict[str, Any]  # as the engine describes it
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _PROGRESS_INTERVAL = 2
+# The engine gives these to every step of a build, and keeps them out of the image and its history.
+_PROXY_VARIABLES = ("HTTP_PROXY", "HTTPS_PROXY", "FTP_PROXY", "NO_PROXY", "ALL_PROXY")
 
 
 @dataclass
 class Images:
     api: "APIClient"
     report: Callable[[str], None]
+    warn: Callable[[str], None] = print
 
     def find(self, name: str) -> Image | None:
         try:
@@ -100,21 +106,55 @@ class Images:
     def _context(
         self, spec: FunctionSpec, base: str | None, max_file_size: int
     ) -> Iterator[tuple[IO[bytes], str]]:
-        assert spec.source
-        base = None if has_dockerfile(spec.source) else base_image_for(spec, base)
-        base_id = (self.find(base) or self.pull(base))["Id"] if base else ""
-        with tempfile.TemporaryFile() as context:
+        with tempfile.TemporaryFile() as file:
             try:
-                digest = write_context(context, spec, base, max_file_size)
+                context = BuildContext(spec, base, max_file_size, self.warn)
+                with tarfile.open(fileobj=file, mode="w") as tar:
+                    write_archive(tar, context.files)
             except OSError as error:
                 raise UserError(f"cannot read {error.filename}: {error.strerror}") from error
-            yield context, hashlib.sha256((base_id + digest).encode()).hexdigest()
+            bases = [self.find(name) or self.pull(name) for name in context.bases]
+            if context.python and context.python.versions:
+                self._compare_python(context.python, bases[0])
+            file.seek(0)
+            digest = hashlib.file_digest(file, "sha256")
+            digest.update("".join(image["Id"] for image in bases).encode())
+            file.seek(0)
+            yield file, digest.hexdigest()
+
+    def _compare_python(self, wanted: WantedPython, base: Image) -> None:
+        said = " ".join((base["Config"] or {}).get("Env") or ())
+        if not (found := re.search(r"\bPYTHON_VERSION=(\d+(\.\d+)+)", said)):
+            found = re.search(r"(\d+(\.\d+)+)", self._output_of(base, "python3", "--version"))
+        if found and not wanted.allows(found[1]):
+            self.warn(wanted.difference(found[1], "Name an image that has it as `run_image`."))
+
+    def _output_of(self, image: Image, *command: str) -> str:
+        """Nothing if it cannot be run."""
+        with suppress(EngineRefused), engine_errors(f"running {command[0]}"):
+            host = {"NetworkMode": "none", "LogConfig": {"Type": "json-file"}}
+            config = {"Image": image["Id"], "Entrypoint": command, "HostConfig": host}
+            container = self.api.create_container_from_config(config)["Id"]
+            try:
+                self.api.start(container)
+                self.api.wait(container, timeout=60)
+                return str(self.api.logs(container).decode(errors="replace"))
+            finally:
+                self.api.remove_container(container, force=True)
+        return ""
 
     def _build(self, context: IO[bytes], tag: str | None, label: str) -> Image:
         self.report(task := f"building {label}")
+        proxies = {name: value for name, value in os.environ.items() if name.upper() in _PROXY_VARIABLES}
         with engine_errors(task):
             events = self.api.build(
-                fileobj=context, custom_context=True, tag=tag, rm=True, forcerm=True, decode=True
+                buildargs=proxies,
+                fileobj=context,
+                custom_context=True,
+                tag=tag,
+                rm=True,
+                forcerm=True,
+                decode=True,
             )
             return dict(self.api.inspect_image(self._follow(task, events).get("ID", tag)))
 

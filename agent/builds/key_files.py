@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from pathlib import Path
 
 from agent.builds.source_files import Files
 
@@ -19,7 +20,11 @@ _HEAD = 16 * 1024
 def likely_secrets(files: Files) -> list[str]:
     found = []
     for name, path in files.items():
-        if path.is_file() and not any(folder in name for folder in _OTHERS_FOLDERS):
+        if (
+            isinstance(path, Path)
+            and path.is_file()
+            and not any(folder in name for folder in _OTHERS_FOLDERS)
+        ):
             with suppress(OSError), path.open("rb") as file:
                 if _NAMES.fullmatch(name.rpartition("/")[2].lower()) or _KEY.search(file.read(_HEAD)):
                     found.append(name)

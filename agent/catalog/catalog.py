@@ -121,7 +121,7 @@ class Catalog:
 
         change = await self._commit(complete)
         for fn in _functions(change):
-            for warning in ignored_annotations(fn.annotations).values():
+            for _, warning in ignored_annotations(fn.annotations):
                 log.warning("%s", warning, extra=about(fn.name))
         return change
 

@@ -94,7 +94,7 @@ def deploy(contents: Contents, wanted: Deployment) -> Change:
         old,
         image=wanted.image,
         image_id=wanted.image_id,
-        app_settings=None,
+        rollback=None,
         config=_without(old.config, old.declared.config) | wanted.config,
         annotations=_without(old.annotations, old.declared.annotations) | wanted.annotations,
         declared=Declared(tuple(given), tuple(wanted.config), tuple(wanted.annotations), names),

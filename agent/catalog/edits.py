@@ -115,7 +115,8 @@ def update_fn(fn: Fn, body: FnBody) -> Change:
                 del fields[key]
     new = replace(fn, config=_merged(fn.config, body.config), annotations=_annotations(fn, body), **fields)
     # Naming an image looks its tag up again. `fn config` names it too, but must not change the code.
-    if body.image and (new.image != fn.image or not echoed or new == fn):
+    # Nor must an update that sets nothing undo a rollback.
+    if body.image and (new.image != fn.image or not echoed or (new == fn and not fn.rollback)):
         new = replace(new, image_id="")
     return Change((new,))
 

@@ -7,9 +7,18 @@ from msgspec.structs import replace
 
 from agent.catalog.contents import Change, Contents
 from agent.errors import Conflict, NotFound
-from agent.functions.model import App, Fn, Record, Revision, Trigger
+from agent.functions.model import App, Fn, Record, Revision, Rollback, Trigger
 from agent.functions.options import PREFIX
 from agent.ids import new_id
+
+# An app's rules of access never go back: they may have been tightened for a reason.
+_ACCESS = (
+    "SlimFaas/DefaultVisibility",
+    "SlimFaas/DefaultTrust",
+    "SlimFaas/PathsStartWithVisibility",
+    "SlimFaas/SubscribeEvents",
+    PREFIX + "rate_limit",
+)
 
 
 def history(stored: Contents, fn_id: str) -> list[Revision]:
@@ -36,7 +45,7 @@ def with_revisions(stored: Contents, change: Change, *, token: str, now: str, ke
         if new is None or (old and new.number != old.number):  # the latter is a rollback
             continue
         if new.fn.app_id in app_settings:  # which ends what a rollback has held on to
-            new = replace(new, fn=replace(new.fn, app_settings=None), app=app_settings[new.fn.app_id])
+            new = replace(new, fn=replace(new.fn, rollback=None), app=app_settings[new.fn.app_id])
             put[fn_id] = new.fn
         if changes := tuple(differences(old, new)) if old else ("created",):
             number, previous = kept[-1].number + 1 if kept else 1, old.number if old else 0
@@ -71,7 +80,7 @@ def differences(old: Revision, new: Revision) -> Iterator[str]:
 
 
 def choose(kept: list[Revision], current: int, number: int | None) -> Revision:
-    """The revision of that number, or else the one that served before the current one."""
+    """The revision of that number, or else the one that the current one replaced."""
     by_number = {revision.number: revision for revision in kept}
     if number is None:
         number = by_number[current].previous
@@ -84,15 +93,19 @@ def choose(kept: list[Revision], current: int, number: int | None) -> Revision:
     return by_number[number]
 
 
-def rollback(contents: Contents, target: Revision) -> Change:
+def rollback(contents: Contents, target: Revision, token: str) -> Change:
     """The app is shared, so it stays. If its settings have changed since, the function gets the old ones."""
     fn, triggers = contents.get(Fn, target.fn_id), contents.all(Trigger, fn_id=target.fn_id)
+    current = contents.get(App, fn.app_id).settings
+    annotations = {key: value for key, value in target.app.annotations.items() if key not in _ACCESS}
+    annotations |= {key: value for key, value in current.annotations.items() if key in _ACCESS}
+    held = replace(target.app, annotations=annotations)
     restored = replace(
         target.fn,
         created_at=fn.created_at,
         updated_at=fn.updated_at,
         yields_name=fn.yields_name,
-        app_settings=None if target.app == contents.get(App, fn.app_id).settings else target.app,
+        rollback=Rollback(token, None if held == current else held),
     )
     ours = {trigger.id for trigger in triggers}
     wanted = [  # one may have passed to another function

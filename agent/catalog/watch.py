@@ -1,84 +1,98 @@
 """Reloading the functions under the served paths when their files change."""
 
 from collections.abc import Callable, Sequence
+from contextlib import aclosing
 from dataclasses import replace
 from pathlib import Path
 
 import msgspec
 import trio
 
+from agent.catalog.file_changes import Edits, concerns, is_code, shared_places
 from agent.errors import UserError
 from agent.functions.discovery import discover
-from agent.functions.model import Source
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.tasks import plain_nursery
 
-# A reload is logged, so a log that is kept in a function's folder would cause reloads without end.
-_LOGS = (".log", "/nohup.out")
+# The first timeout tells us that the watcher is in place.
+_OPTIONS = {"debounce": 400, "rust_timeout": 200, "yield_on_timeout": True, "ignore_permission_denied": True}
 
 
 async def watch(
     paths: Sequence[Path],
     specs: list[FunctionSpec],
-    max_file_size: int,
+    edits: Edits,
     offer: Callable[[list[FunctionSpec]], None],
     wake: Callable[[str], None],
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    """Call `offer` with the new specs after each change. While a file is broken, the old ones stay.
+    """Call `offer` with the new specs after each edit. While a file is broken, the old ones stay.
 
-    Each function that has changed is woken by its id, so that code which does not load shows at once.
+    A function whose code has changed is woken by its id, so that code which does not load shows at once.
     """
-    if not paths:
-        task_status.started()
-        return
     unapplied: set[Path] = set()
 
     async def reload(changed: set[Path]) -> None:
         nonlocal specs
+        if not (changed := await trio.to_thread.run_sync(edits.among, changed, specs)):
+            return
         unapplied.update(changed)
         try:
-            found = await trio.to_thread.run_sync(discover, paths, max_file_size, log.warning)
-            offer(revised := _revise(specs, found, unapplied))
+            found = await trio.to_thread.run_sync(discover, paths, edits.max_file_size, log.warning)
+            revised = await trio.to_thread.run_sync(_revise, specs, found, unapplied)
+            await follow_new_places(revised)
+            offer(revised)
         except UserError as error:
             log.error("not reloaded: %s", error)
             return
         for spec in revised:
             if spec not in specs:
                 log.info("reloaded", extra=about(spec.label))
-                wake(spec.fn.id)
+                if any(map(is_code, unapplied)):  # else a program that writes a file might restart for ever
+                    wake(spec.fn.id)
         specs = revised
         unapplied.clear()
 
     async def follow(folders: list[Path], recursive: bool, task_status: trio.TaskStatus[None]) -> None:
         from watchfiles import awatch  # slow to import, and only --watch needs it
 
-        # The first timeout tells us that the watcher is in place.
-        options = {"debounce": 400, "rust_timeout": 200, "yield_on_timeout": True}
         started = False
-        async for changes in awatch(*folders, recursive=recursive, ignore_permission_denied=True, **options):  # type: ignore[arg-type]
-            if not started:
-                started = True
-                task_status.started()
-            if changed := {Path(path) for _, path in changes if not path.endswith(_LOGS)}:
-                async with reloading:
-                    await reload(changed)
+        async with aclosing(awatch(*folders, recursive=recursive, **_OPTIONS)) as batches:  # type: ignore[arg-type]
+            async for changes in batches:
+                if not started:
+                    started = True
+                    task_status.started()
+                if changes:
+                    async with reloading:
+                        await reload({Path(path) for _, path in changes})
 
-    reloading = trio.Lock()
-    trees, lone_folders = await trio.to_thread.run_sync(_folders, paths)
+    async def follow_new_places(latest: list[FunctionSpec]) -> None:
+        trees, lone = await trio.to_thread.run_sync(_places, paths, latest)
+        for folders, recursive in (trees, True), (lone, False):
+            if new := [each for each in folders if (each, recursive) not in followed]:
+                followed.update((each, recursive) for each in new)
+                await nursery.start(follow, new, recursive)
+
+    reloading, followed = trio.Lock(), set[tuple[Path, bool]]()
     async with plain_nursery() as nursery:
-        for folders, recursive in ((trees, True), (lone_folders, False)):
-            if folders:
-                await nursery.start(follow, folders, recursive)
+        if paths:
+            await trio.to_thread.run_sync(edits.forget_writes)
+            await follow_new_places(specs)
         task_status.started()
 
 
-def _folders(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """Those to watch with all below them, and those that only hold a lone file: they could be anything."""
-    lone = [path for path in paths if path.suffix == ".py" and path.name != "func.py" and path.is_file()]
-    trees = [path if path.is_dir() else path.parent for path in paths if path not in lone]
-    return [tree.resolve() for tree in trees], [path.absolute().parent.resolve() for path in lone]
+def _places(paths: Sequence[Path], specs: list[FunctionSpec]) -> tuple[set[Path], set[Path]]:
+    """The folders to watch with all below them, and those that may hold anything beside a file of ours."""
+    files = [path for path in paths if path.suffix == ".py" and path.name != "func.py" and path.is_file()]
+    trees = {(path if path.is_dir() else path.parent).resolve() for path in paths if path not in files}
+    lone = {path.absolute().parent.resolve() for path in files}
+    for source in filter(None, (spec.source for spec in specs)):
+        lone |= {source.app_folder} if source.app_folder else set()
+        for path in shared_places(source):
+            (trees if path.is_dir() else lone).add(path if path.is_dir() else path.parent)
+    trees = {tree for tree in trees if trees.isdisjoint(tree.parents)}
+    return trees, {folder for folder in lone if trees.isdisjoint((folder, *folder.parents))}
 
 
 def _revise(old: list[FunctionSpec], new: list[FunctionSpec], changed: set[Path]) -> list[FunctionSpec]:
@@ -86,14 +100,7 @@ def _revise(old: list[FunctionSpec], new: list[FunctionSpec], changed: set[Path]
     revised = []
     for spec in new:
         if source := spec.source:
-            touched = any(path in spec.env_files or _belongs(path, source) for path in changed)
-            reloads = counts.get(spec.fn.id, 0) + touched
+            reloads = counts.get(spec.fn.id, 0) + concerns(changed, spec)
             spec = replace(spec, source=msgspec.structs.replace(source, reloads=reloads))
         revised.append(spec)
     return revised
-
-
-def _belongs(path: Path, source: Source) -> bool:
-    if source.loose:
-        return path.parent == source.folder and (path.suffix == ".py" or path.name == "requirements.txt")
-    return source.folder in path.parents

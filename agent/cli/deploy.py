@@ -89,7 +89,6 @@ def deploy(
     import msgspec
 
     from agent.builds.images import short_id
-    from agent.builds.source_files import has_dockerfile
     from agent.catalog.deployment import Deployment
     from agent.cli import packaging
 
@@ -107,7 +106,7 @@ def deploy(
         if not (source := spec.source):
             continue
         packaging.run_build_steps(source)
-        if info["runtime"] == "process" and not registry and not has_dockerfile(source):
+        if info["runtime"] == "process" and not registry and not packaging.needs_image(spec):
             with packaging.archived(spec) as archive:
                 deployment.image = agent.ask("POST", "/v2/sources", archive)["image"]
             continue

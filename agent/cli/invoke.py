@@ -1,5 +1,6 @@
 """`slimfn invoke`."""
 
+import json
 import os
 import sys
 from collections.abc import Iterator
@@ -56,7 +57,10 @@ def invoke(
     route = "async-function" if queued else "function"
     target = f"/{route}/{quote(name, safe='')}/{quote(os.fsencode(path.removeprefix('/')), safe=punctuation)}"
     payload = _stdin() if data is None else Payload.of(os.fsencode(data))
-    with agent.open(method.upper(), target, payload, map(_header, headers)) as response:
+    pairs = list(map(_header, headers))
+    if _is_json(payload) and not any(name.lower() == "content-type" for name, _ in pairs):
+        pairs.append(("Content-Type", b"application/json"))
+    with agent.open(method.upper(), target, payload, pairs) as response:
         call_id = response.getheader("Fn-Call-Id")
         if call_id is None:  # no function was reached
             if response.status == 404 and agent.token:
@@ -88,6 +92,14 @@ def _ask_for_the_nearest_name(agent: "AgentClient", name: str) -> None:
     except Refused as refusal:
         if refusal.status != 403:  # a token that may only call
             raise
+
+
+def _is_json(payload: "Payload") -> bool:
+    """An object or an array. A bare word or number may well be meant as text."""
+    try:
+        return bool(payload.length) and isinstance(json.loads(b"".join(payload.pieces)), dict | list)
+    except (ValueError, RecursionError):
+        return False
 
 
 def _header(text: str) -> tuple[str, bytes]:

@@ -12,11 +12,14 @@ from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
-from agent.builds.docker_client import connect
+from agent.builds.bundle import bundle
+from agent.builds.dependencies import BUNDLE, find_dependencies
+from agent.builds.docker_client import EngineUnreachable, connect
 from agent.builds.images import Images, slug
 from agent.builds.key_files import likely_secrets
-from agent.builds.requirements import read_requirements
-from agent.builds.source_files import normalized, source_files
+from agent.builds.left_behind import refuse_missing_code
+from agent.builds.node_packages import find_node_packages
+from agent.builds.source_files import Files, has_dockerfile, source_files, under, write_archive
 from agent.cli.client import Payload, Refused
 from agent.cli.output import counted, readable_size, say_on_stderr, warn
 from agent.errors import UserError
@@ -46,11 +49,26 @@ def run_build_steps(source: Source) -> None:
             raise UserError(f"the `build` step {step!r} in {source.folder} exited with code {code}")
 
 
-def describe_files(spec: FunctionSpec) -> str:
-    """How many files the function has, and their size. Warns of those that look like secrets."""
-    with _reading():
-        files = source_files(spec, Limits.max_config_file, keep_links=True)
-        sizes = [path.stat().st_size for path in files.values() if path.is_file()]
+def needs_image(spec: FunctionSpec) -> bool:
+    """Though the agent runs processes."""
+    source = spec.source
+    assert source
+    if not (has_dockerfile(source) or source.fn_build):
+        return False
+    if spec.options.runtime == "docker":
+        return True
+    try:
+        with connect():
+            return not source.fn_build
+    except EngineUnreachable:
+        if has_dockerfile(source):
+            warn(f"Docker cannot be reached, so {spec.fn.name} is uploaded, and runs without its Dockerfile")
+        return False
+
+
+def _inspect(spec: FunctionSpec, files: Files) -> str:
+    """Returns the number of files and their size. Warns of those that look like secrets."""
+    sizes = [path.stat().st_size for path in files.values() if isinstance(path, Path) and path.is_file()]
     if keys := likely_secrets(files):
         names = ", ".join(keys[:_MOST_NAMED]) + (" and more" if len(keys) > _MOST_NAMED else "")
         advice = "Name such a file in .dockerignore, and give its value with `slimfn secret set`."
@@ -60,9 +78,14 @@ def describe_files(spec: FunctionSpec) -> str:
 
 def build_image(spec: FunctionSpec, tag: str | None, base_image: str | None, *, push: bool) -> str:
     """Returns its id, or NAME@DIGEST if it was pushed."""
-    say_on_stderr(f"{spec.fn.name}: building an image from {describe_files(spec)}")
+    with _reading():
+        files = source_files(spec, Limits.max_config_file, for_image=True)
+        if spec.source and not has_dockerfile(spec.source):  # which may bring the code in its own way
+            refuse_missing_code(spec, files, warn)
+        shipped = _inspect(spec, files)
+    say_on_stderr(f"{spec.fn.name}: building an image from {shipped}")
     with connect() as api:
-        images = Images(api, say_on_stderr)
+        images = Images(api, say_on_stderr, lambda message: warn(f"{spec.fn.name}: {message}"))
         image_id = str(images.build(spec, tag, base_image, Limits.max_config_file)["Id"])
         return images.push(tag) if push and tag else image_id
 
@@ -89,17 +112,22 @@ def tagged(names: dict[str, str]) -> Iterator[None]:
 @contextmanager
 def archived(spec: FunctionSpec) -> Iterator[Payload]:
     """The same files give the same bytes, so that deploying them again restarts nothing."""
-    assert spec.source
-    read_requirements(spec.source.folder, Limits.max_config_file)  # a fault is best named here
-    say_on_stderr(f"{spec.fn.name}: uploading {describe_files(spec)}")
+    limit = Limits.max_config_file
+    with _reading():
+        files = source_files(spec, limit)
+        refuse_missing_code(spec, files, warn)
+        find_node_packages(spec, limit, lambda _: None)  # a fault is best named here; the agent warns
+        if (dependencies := find_dependencies(spec, limit, warn)) or dependencies.python:
+            files = {name: path for name, path in files.items() if not name.startswith(".pip_cache")}
+            files |= under(BUNDLE, bundle(dependencies, spec.secret_files, limit))
+        say_on_stderr(f"{spec.fn.name}: uploading {_inspect(spec, files)}")
     with tempfile.TemporaryFile() as file:
         with (
             _reading(),
             gzip.GzipFile("", "wb", 6, file, mtime=0) as zipped,
             tarfile.open(fileobj=zipped, mode="w", dereference=True) as tar,
         ):
-            for name, path in source_files(spec, Limits.max_config_file).items():
-                tar.add(path, name, recursive=False, filter=normalized)
+            write_archive(tar, files)
         size = file.tell()
         file.seek(0)
         yield Payload(iter(partial(file.read, 1 << 20), b""), size)

@@ -40,6 +40,8 @@ def history(agent: "AgentClient", name: str, app: str | None, as_json: bool) -> 
         for each in revisions
     ]
     print_table([("REVISION", "CREATED", "TOKEN", "CHANGED"), *rows])
+    for each in (each for each in revisions if each["rolled_back_to_by"]):
+        say(f"The token {each['rolled_back_to_by']} has rolled back to revision {each['revision']}.")
 
 
 @click.command()
@@ -49,7 +51,7 @@ def history(agent: "AgentClient", name: str, app: str | None, as_json: bool) -> 
 @no_check_option
 @with_agent
 def rollback(agent: "AgentClient", name: str, app: str | None, to: int | None, no_check: bool) -> None:
-    """Take the function NAME back to the revision that served before. Nothing is built.
+    """Take the function NAME back to the revision that the current one replaced. Nothing is built.
 
     \b
     Examples:

@@ -90,9 +90,11 @@ def delete(agent: "AgentClient", name: str, app: str | None) -> None:
     Example:
       slimfn secret delete STRIPE_KEY
     """
-    missed_by = agent.ask("DELETE", _path(name, app))["missed_by"]
+    result = agent.ask("DELETE", _path(name, app))
     say(f"Deleted {name}.")
-    if missed_by:
+    if result["replaced_for"]:
+        say(f"The {name} that is for all apps now goes to {', '.join(result['replaced_for'])}.")
+    if missed_by := result["missed_by"]:
         warn(f"no new replica of {', '.join(missed_by)} can start until it is set again")
 
 

@@ -73,7 +73,7 @@ class InvokeEndpoints:
         call, spec = self._call_of(form, function, request.base_url), function.spec
         private = is_private(call.path, spec.slimfaas.paths_start_with_visibility, spec.slimfaas.private)
         self._admit(request, function, private)
-        call.token_name = request.identity.name
+        call.token_name, call.client = request.identity.name, request.exchange.client_address
         began, reader = trio.current_time(), _Reader(request.exchange, _Outcome(call.id))
         outcome = reader.outcome
         if form.queued:

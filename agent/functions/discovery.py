@@ -1,5 +1,7 @@
 """Finding the functions under the paths that were given on the command line. This blocks."""
 
+import shutil
+import subprocess
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -8,13 +10,29 @@ import msgspec
 
 from agent.errors import UserError
 from agent.functions.depends_on import Dependent, refuse_cycles
-from agent.functions.func_yaml import NO_APP_FILE, AppFile, Warn, parse_app, parse_function, parse_lone_file
+from agent.functions.func_yaml import (
+    NO_APP_FILE,
+    AppFile,
+    Warn,
+    is_foreign_app_file,
+    parse_app,
+    parse_function,
+    parse_lone_file,
+)
 from agent.functions.spec import FunctionSpec
 from agent.functions.trigger_paths import Shape, parse_source
 from agent.functions.yaml_document import SUFFIXES, Document, find_document
 
 _MAX_DEPTH = 4
 _NEVER_FUNCTIONS = ("__pycache__", "node_modules", "venv")
+DEPENDENCY_FILES = (
+    "requirements.txt",
+    "pyproject.toml",
+    "uv.lock",
+    "setup.py",
+    "package.json",
+    "package-lock.json",
+)
 
 
 def discover(paths: Iterable[Path], max_file_size: int, warn: Warn) -> list[FunctionSpec]:
@@ -35,7 +53,7 @@ class _Finder:
     def __init__(self, max_file_size: int, warn: Warn) -> None:
         self._max_file_size = max_file_size
         self._warn = warn
-        self._apps: dict[Path, AppFile] = {}
+        self._apps: dict[Path, AppFile | None] = {}
 
     def under(self, path: Path) -> list[tuple[Path, FunctionSpec]]:
         if not path.exists():
@@ -50,6 +68,13 @@ class _Finder:
         found = list(self._walk(path, app or NO_APP_FILE, _MAX_DEPTH))
         if not found:
             raise UserError(f"{path}: holds no function. A function is a folder with func.py or func.yaml.")
+        unserved = not (
+            _is_function(path) or self._app_in(path) or all(_dependency_file(each) for each, _ in found)
+        )
+        if unserved and (file := _dependency_file(path)):
+            self._warn(
+                f"{file}: has no effect. For the functions below to use it, put an app.yaml beside it."
+            )
         return found
 
     def _walk(self, folder: Path, app: AppFile, depth: int) -> Iterator[tuple[Path, FunctionSpec]]:
@@ -66,11 +91,17 @@ class _Finder:
         file = find_document(folder, "func")
         document = Document.read(file, self._max_file_size) if file else Document(folder / "func.yaml", "")
         spec = parse_function(document, app, folder.resolve(), self._warn)
+        for other in (
+            each for suffix in SUFFIXES if (each := folder / f"func{suffix}") != file and each.is_file()
+        ):
+            self._warn(f"{other}: has no effect, since {document.path.name} comes first")
+        if spec.source and spec.source.fn_build:
+            return spec if _has_ruby_fdk(spec) else _in_container(spec)
         program, *arguments = spec.command
         runs_a_file = program == "fdk" or not spec.options.command
         if spec.source and runs_a_file and arguments and not (folder / arguments[0]).is_file():
             if (folder / "Dockerfile").is_file():  # then that is the only way to run it
-                return replace(spec, options=msgspec.structs.replace(spec.options, runtime="docker"))
+                return _in_container(spec)
             if spec.options.runtime and not spec.options.runtime.startswith("python"):
                 advice = "Add a Dockerfile or a `command`, or build it with `fn deploy`."
                 raise UserError(f"{folder}: slimfn cannot build the runtime {spec.options.runtime}. {advice}")
@@ -82,10 +113,31 @@ class _Finder:
         if (file := find_document(folder, "app")) is None:
             return None
         if (key := file.resolve()) not in self._apps:
-            self._apps[key] = parse_app(
-                Document.read(file, self._max_file_size), folder.resolve(), self._warn
+            document = Document.read(file, self._max_file_size)
+            if is_foreign_app_file(document):
+                self._warn(f"{file}: has no effect, since it is another tool's")
+            self._apps[key] = (
+                None if is_foreign_app_file(document) else parse_app(document, folder.resolve(), self._warn)
             )
         return self._apps[key]
+
+
+def _in_container(spec: FunctionSpec) -> FunctionSpec:
+    return replace(spec, options=msgspec.structs.replace(spec.options, runtime="docker"))
+
+
+def _has_ruby_fdk(spec: FunctionSpec) -> bool:
+    """Then a Ruby function needs no build to run as a process."""
+    if spec.command[0] != "ruby" or not shutil.which("ruby"):
+        return False
+    try:
+        return not subprocess.run(["ruby", "-e", "gem 'fdk'"], capture_output=True, timeout=10).returncode
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+def _dependency_file(folder: Path) -> Path | None:
+    return next((file for name in DEPENDENCY_FILES if (file := folder / name).is_file()), None)
 
 
 def _is_function(folder: Path) -> bool:

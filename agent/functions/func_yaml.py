@@ -1,5 +1,6 @@
 """func.yaml and app.yaml, read into Fn's objects."""
 
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,9 +8,11 @@ from typing import Any
 
 import msgspec
 
-from agent.errors import UserError, suggestion
+from agent.errors import UserError
 from agent.functions import options
 from agent.functions.cron import ZONE_PREFIX
+from agent.functions.fn_languages import fn_build_of
+from agent.functions.ignored_keys import advice_for, unknown_keys
 from agent.functions.model import (
     DEFAULT_APP,
     App,
@@ -39,23 +42,25 @@ _FN_FIELDS: dict[str, Any] = {
 }
 _SECRETS = options.PREFIX + "secrets"
 _SHARED_KEYS = ("name", "config", "annotations", "schema_version")
-_APP_KEYS = (*_SHARED_KEYS, "syslog_url", "secrets")
-# Keys of Fn's that steer only its own command line or Oracle's cloud.
-_FOREIGN_KEYS = (
-    "build_image",
-    "content_type",
-    "deploy",
-    "expects",
-    "format",
-    "signing_details",
-    "type",
-)
+_APP_KEYS = (*_SHARED_KEYS, "syslog_url", "secrets", "include")
+# Keys of Fn's that steer only its own command line or Oracle's cloud, and the values that ask for nothing.
+_FOREIGN_KEYS = {
+    "content_type": None,
+    "deploy": None,
+    "expects": None,
+    "format": "http-stream",
+    "signing_details": None,
+    "type": "sync",
+}
+_WEB_KEYS = ("port", "ready_path", "concurrency")
+_SOURCE_KEYS = ("build", "cmd", "command", "entrypoint", "include")
 _FUNCTION_KEYS = (
     *_SHARED_KEYS,
     *_FN_FIELDS,
     *options.OPTION_TYPES,
     *_FOREIGN_KEYS,
-    *("build", "cmd", "entrypoint", "triggers", "version"),
+    *_SOURCE_KEYS,
+    *("build_image", "triggers", "version"),
 )
 
 
@@ -74,6 +79,7 @@ class AppFile:
     app: App
     folder: Path | None = None
     secrets: dict[str, Any] = field(default_factory=dict)
+    includes: tuple[Path, ...] = ()
 
 
 def app_named(name: str, **fields: Any) -> App:
@@ -81,6 +87,17 @@ def app_named(name: str, **fields: Any) -> App:
 
 
 NO_APP_FILE = AppFile(app_named(DEFAULT_APP))
+
+
+def is_foreign_app_file(document: Document) -> bool:
+    """Heroku has an app.json, whose `name` is a title."""
+    if document.path.suffix != ".json" or "name" not in document or set(document) <= set(_APP_KEYS):
+        return False
+    try:
+        check_app(app_named(str(document.text("name"))))
+    except InvalidValue:
+        return True
+    return False
 
 
 def parse_app(document: Document, folder: Path, warn: Warn) -> AppFile:
@@ -95,7 +112,8 @@ def parse_app(document: Document, folder: Path, warn: Warn) -> AppFile:
         )
         check_app(app)
         secrets = _option(document, "secrets") if "secrets" in document else {}
-    return AppFile(app, folder, options.anchored_at(folder, {_SECRETS: secrets})[_SECRETS])
+        includes = _includes(document, folder)
+    return AppFile(app, folder, options.anchored_at(folder, {_SECRETS: secrets})[_SECRETS], includes)
 
 
 def parse_function(document: Document, app_file: AppFile, folder: Path, warn: Warn) -> FunctionSpec:
@@ -105,6 +123,8 @@ def parse_function(document: Document, app_file: AppFile, folder: Path, warn: Wa
         fields: dict[str, Any] = {"name": folder.name}
         annotations = _annotations(document, warn)
         for key in document:
+            if key in ("image", "run_image") and not document.text(key):  # as Fn's tools write an unset one
+                continue
             if key in _FN_FIELDS:
                 fields[key] = convert(document.text(key), _FN_FIELDS[key], key)
             elif key in options.OPTION_TYPES:
@@ -120,8 +140,10 @@ def parse_function(document: Document, app_file: AppFile, folder: Path, warn: Wa
                     f"{folder}: {error}. Rename the folder, or set `name` in func.yaml."
                 ) from error
             raise
-        source = None if fn.image else _source(document, folder)
-        return _with_env_files(FunctionSpec.of(app, fn, _triggers(document, fn), source), folder, app_file)
+        source = None if fn.image else _source(document, folder, app_file)
+        spec = FunctionSpec.of(app, fn, _triggers(document, fn, warn), source)
+        _warn_of_idle_keys(document, spec, warn)
+    return _with_env_files(spec, folder, app_file)
 
 
 def parse_lone_file(path: Path, app_file: AppFile) -> FunctionSpec:
@@ -131,9 +153,10 @@ def parse_lone_file(path: Path, app_file: AppFile) -> FunctionSpec:
     except InvalidValue as error:
         raise UserError(f"{path}: {error}. Rename the file.") from error
     folder = path.absolute().parent.resolve()
-    return _with_env_files(
-        FunctionSpec.of(app_file.app, fn, source=Source(folder, loose=True)), folder, app_file
+    source = Source(
+        folder, loose=True, includes=_placed(app_file.includes, folder), app_folder=app_file.folder
     )
+    return _with_env_files(FunctionSpec.of(app_file.app, fn, source=source), folder, app_file)
 
 
 def image_function(name: str, image: str) -> FunctionSpec:
@@ -166,13 +189,51 @@ def _with_env_files(spec: FunctionSpec, folder: Path, app_file: AppFile) -> Func
     return replace(spec, env_files=tuple(each / ".env" for each in (folder, app_file.folder) if each))
 
 
-def _source(document: Document, folder: Path) -> Source:
+def _source(document: Document, folder: Path, app_file: AppFile) -> Source:
     fields: dict[str, Any] = {}
     if "version" in document:
         fields["version"] = convert(document.text("version"), str, "version")
     if "build" in document:
         fields["build_steps"] = convert(document.text("build"), tuple[str, ...], "build")
-    return Source(folder, **fields)
+    if "command" not in document and not (folder / "Dockerfile").is_file():
+        runtime, *images = (_optional(document, key) for key in ("runtime", "build_image", "run_image"))
+        entrypoint, cmd = _words(document, "entrypoint"), _words(document, "cmd")
+        fields["fn_build"] = fn_build_of(
+            folder, runtime, (images[0], images[1]), entrypoint, cmd, has_steps="build" in document
+        )
+    includes = _placed((*app_file.includes, *_includes(document, folder)), folder)
+    return Source(folder, includes=includes, app_folder=app_file.folder, **fields)
+
+
+def _optional(document: Document, key: str) -> str:
+    text = convert(document.text(key), str, key) if key in document else ""
+    return convert(text, options.ImageName, key) if text and key.endswith("image") else text
+
+
+def _includes(document: Document, folder: Path) -> tuple[Path, ...]:
+    given, paths = document.text("include") if "include" in document else [], []
+    for text in convert([given] if isinstance(given, str) else given, list[options.Word], "include"):
+        path = Path(os.path.normpath(folder / text))
+        if not os.path.exists(path):
+            advice = " Name each file or folder; patterns do not work." if "*" in text else ""
+            raise InvalidValue(("include",), f"{text[:200]} does not exist.{advice}")
+        if folder.is_relative_to(path.resolve()):
+            raise InvalidValue(("include",), f"{text[:200]!r} holds this file. Name the shared code itself.")
+        paths.append(path)
+    return tuple(paths)
+
+
+def _placed(includes: tuple[Path, ...], folder: Path) -> tuple[Path, ...]:
+    """Those that are not in the folder already. Each goes there under its own name, which must be free."""
+    placed: dict[str, Path] = {}
+    for path in includes:
+        other = placed.get(path.name, folder / path.name)
+        if folder.is_relative_to(path.resolve()) or other.resolve() == path.resolve():
+            continue
+        if os.path.lexists(other):
+            raise UserError(f"`include` names {path}, but {other} has that name too. Rename one of them.")
+        placed[path.name] = path
+    return tuple(placed.values())
 
 
 def _config(document: Document) -> dict[str, str]:
@@ -191,28 +252,29 @@ def _annotations(document: Document, warn: Warn) -> dict[str, Any]:
     annotations = convert(document.data("annotations"), dict[str, Any], "annotations")
     options.parse_options(annotations)  # now, while we know which file to blame
     parse_slimfaas(annotations)
-    for key, warning in ignored_annotations(annotations).items():
+    for key, warning in ignored_annotations(annotations):
         warn(f"{document.where(('annotations', key))}: {warning}")
     return {key: value for key, value in annotations.items() if value not in (None, "")}
 
 
+def _words(document: Document, key: str) -> list[str]:
+    value = document.text(key) if key in document else []
+    return list(options.convert_option("command", value.split() if isinstance(value, str) else value, key))
+
+
 def _entrypoint(document: Document) -> list[str]:
     """Fn's `entrypoint` and `cmd` as a command to run in the folder, not in Fn's image."""
-    words: list[str] = []
-    for key in ("entrypoint", "cmd"):
-        if key in document:
-            value = document.text(key)
-            words += options.convert_option(
-                "command", value.split() if isinstance(value, str) else value, key
-            )
+    words = _words(document, "entrypoint") + _words(document, "cmd")
     if words and words[0] == "/python/bin/fdk":
         words[0] = "fdk"
     return [word.replace("/function/", "./", 1) if word.startswith("/function/") else word for word in words]
 
 
-def _triggers(document: Document, fn: Fn) -> list[Trigger]:
+def _triggers(document: Document, fn: Fn, warn: Warn) -> list[Trigger]:
     if "triggers" not in document:
         return []
+    for key, advice in unknown_keys(document.text("triggers"), list[_TriggerEntry]):
+        warn(f"{document.where(('triggers',))}: a trigger's unknown key {key!r} is ignored.{advice}")
     triggers: dict[str, Trigger] = {}
     for number, entry in enumerate(convert(document.text("triggers"), list[_TriggerEntry], "triggers"), 1):
         name = entry.name or f"trigger-{number}"
@@ -239,4 +301,24 @@ def _triggers(document: Document, fn: Fn) -> list[Trigger]:
 def _warn_of_unknown_keys(document: Document, known: Iterable[str], warn: Warn) -> None:
     for key in document:
         if key not in known:
-            warn(f"{document.where((key,))}: unknown key {key!r} is ignored.{suggestion(key, known)}")
+            warn(f"{document.where((key,))}: unknown key {key!r} is ignored.{advice_for(key, known)}")
+
+
+def _warn_of_idle_keys(document: Document, spec: FunctionSpec, warn: Warn) -> None:
+    """Keys that we know, and that do nothing for this function."""
+    for key in document:
+        if key in _FOREIGN_KEYS and document.text(key) not in (_FOREIGN_KEYS[key], "", {}):
+            reason = "it is for Fn's own tools"
+        elif key in _WEB_KEYS and not spec.speaks_http:
+            reason = "it needs `protocol: http`"
+        elif key in _SOURCE_KEYS and not spec.source:
+            reason = "`image` names an image that is built already"
+        elif key in ("entrypoint", "cmd") and "command" in document:
+            reason = "`command` takes its place"
+        elif key == "build_image" and not (spec.source and spec.source.fn_build):
+            if _optional(document, key).startswith("fnproject/") or not document.text(key):
+                continue  # `fn init` writes it
+            reason = "this function is built on `run_image` alone"
+        else:
+            continue
+        warn(f"{document.where((key,))}: `{key}` has no effect, since {reason}")

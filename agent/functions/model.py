@@ -69,6 +69,11 @@ class Declared(Struct, frozen=True):
     triggers: tuple[str, ...] = ()
 
 
+class Rollback(Struct, frozen=True):
+    token: str  # the name of the one that asked for it
+    app_settings: AppSettings | None = None  # those of the revision, if the app's have changed since
+
+
 class Fn(Record, frozen=True, kw_only=True):
     app_id: str
     image: str = ""
@@ -82,7 +87,11 @@ class Fn(Record, frozen=True, kw_only=True):
     declared: Declared = Declared()
     yields_name: bool = False  # a function from a PATH had its plain name first
     revision: int = 1
-    app_settings: AppSettings | None = None  # after a rollback, those of that revision, if the app's differ
+    rollback: Rollback | None = None  # from one, until it is deployed again or its app is changed
+
+    @property
+    def app_settings(self) -> AppSettings | None:
+        return self.rollback.app_settings if self.rollback else None
 
     @property
     def code(self) -> str:
@@ -136,14 +145,27 @@ class StoredSecret(Record, frozen=True, kw_only=True):
         return f"<StoredSecret {self.name}>"
 
 
+class FnBuild(Struct, frozen=True):
+    """What func.yaml says of a build in one of Fn's other languages."""
+
+    language: str
+    build_image: str
+    run_image: str
+    entrypoint: tuple[str, ...]
+    cmd: tuple[str, ...]
+
+
 class Source(Struct, frozen=True):
     """Code on this machine."""
 
     folder: Path
-    loose: bool = False  # one .py file in a folder that may hold anything: only its *.py siblings count
+    loose: bool = False  # one .py file in a folder that may hold anything: only the code beside it counts
     reloads: int = 0  # raised when the files change, so that the spec changes with them
     version: str = "0.0.1"  # the tag of an image that is built from it
     build_steps: tuple[str, ...] = ()  # shell commands to run before it is built or deployed
+    includes: tuple[Path, ...] = ()  # shared code, which it sees as if that were in its folder
+    app_folder: Path | None = None  # where its app.yaml is
+    fn_build: FnBuild | None = None
 
 
 # Ids follow from names, so that a function is the same one in every run and on every agent.

@@ -11,7 +11,7 @@ import msgspec.inspect
 from msgspec import Meta
 from msgspec.structs import force_setattr
 
-from agent.errors import suggestion
+from agent.functions.ignored_keys import unknown_keys
 from agent.functions.values import InvalidValue, Upstream, convert, without_nulls
 from agent.observability.promql import QueryError, check_query
 
@@ -150,27 +150,14 @@ def parse_depends_on(value: Any) -> tuple[str, ...]:
     return names
 
 
-def ignored_keys(annotations: dict[str, Any]) -> list[tuple[str, str]]:
-    """The annotation and a warning, for each key in `Scale` or `Schedule` that means nothing to us."""
+def ignored_keys(annotations: dict[str, Any], **others: type) -> list[tuple[str, str]]:
+    """The annotation and a warning, for each key that we do not know in `Scale`, `Schedule` or `others`."""
     warnings = []
-    for key, kind in (SCALE, Scale), (SCHEDULE, Schedule):
+    for key, kind in {SCALE: Scale, SCHEDULE: Schedule, **others}.items():
         with suppress(InvalidValue):  # parsing reports that
-            unknown = _unknown(_plain(key, annotations.get(key)), msgspec.inspect.type_info(kind))
+            unknown = unknown_keys(_plain(key, annotations.get(key)), kind)
             warnings += [(key, f"{name} in {key} has no effect.{advice}") for name, advice in unknown]
     return warnings
-
-
-def _unknown(value: Any, kind: msgspec.inspect.Type) -> list[tuple[str, str]]:
-    if isinstance(value, list) and isinstance(kind, msgspec.inspect.VarTupleType):
-        return [found for item in value for found in _unknown(item, kind.item_type)]
-    found: list[tuple[str, str]] = []
-    if isinstance(value, dict) and isinstance(kind, msgspec.inspect.StructType):
-        fields = {field.encode_name: field.type for field in kind.fields}
-        for name, item in value.items():
-            found += (
-                _unknown(item, fields[name]) if name in fields else [(name, suggestion(str(name), fields))]
-            )
-    return found
 
 
 def _parse(key: str, value: Any, kind: type[T]) -> T:

@@ -122,13 +122,13 @@ def parse_slimfaas(annotations: dict[str, Any]) -> SlimFaasSettings:
     return SlimFaasSettings(**values)
 
 
-def ignored_annotations(annotations: dict[str, Any]) -> dict[str, str]:
-    """A warning for each key that looks like one of SlimFaas's, and that we do not act on."""
-    return dict(ignored_keys(annotations)) | {
-        key: f"the annotation {key} has no effect.{suggestion(key, _FIELDS)}"
+def ignored_annotations(annotations: dict[str, Any]) -> list[tuple[str, str]]:
+    """The annotation and a warning, for each key that looks like SlimFaas's and that we do not act on."""
+    return ignored_keys(annotations, **{PREFIX + "Configuration": Configuration}) + [
+        (key, f"the annotation {key} has no effect.{suggestion(key, _FIELDS)}")
         for key in annotations
         if key.lower().startswith(PREFIX.lower()) and key not in _FIELDS
-    }
+    ]
 
 
 def _from_string(key: str, text: str, kind: Any) -> Any:

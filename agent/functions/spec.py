@@ -96,6 +96,24 @@ class FunctionSpec:
         return self.options.command or ("python" if self.speaks_http else "fdk", "func.py")
 
     @property
+    def entry_files(self) -> list[Path]:
+        """The Python files in its folder that its command names, as in `func.py` or `shop.main:app`."""
+        words = (word.partition(":") for word in self.command[1:])
+        names = [name.replace(".", "/") + ".py" if colon else name for name, colon, _ in words]
+        folder = self.source.folder if self.source else None
+        return [folder / name for name in names if folder and name.endswith(".py") and name[0] != "/"]
+
+    @property
+    def unset_secrets(self) -> list[str]:
+        """Those that it names, and that the agent has not stored."""
+        named = (name for name, secret in self.options.secrets.items() if secret.by_name)
+        return [name for name in named if name not in self.stored_secrets]
+
+    @property
+    def runs_node(self) -> bool:
+        return self.options.runtime.startswith("node") or self.command[0] in ("node", "npm", "npx")
+
+    @property
     def tmp_size(self) -> int:
         return self.options.tmpfs_size or self.fn.memory
 
@@ -150,8 +168,10 @@ class FunctionSpec:
             options = replace(spec.options, max_replicas=None, rate_limit=None, buffer_requests=None)
             return spec.source, options, spec.environment(), spec.app.syslog_url, spec.slimfaas.trusted
 
-        # Replicas keep a secret that has been deleted, since none could take their place.
-        same_secrets = self.stored_secrets.items() <= other.stored_secrets.items()
+        # While a secret is missing, replicas stay as they are, since none could take their place.
+        same_secrets = self.stored_secrets.items() <= other.stored_secrets.items() or (
+            bool(self.unset_secrets) and not self.env_files
+        )
         # Learning which image a revision's tag stands for changes nothing.
         same_tag = (self.revision, self.fn.image) == (other.revision, other.fn.image)
         same_code = self.fn.code == other.fn.code or (same_tag and not other.fn.image_id)

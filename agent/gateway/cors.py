@@ -1,27 +1,15 @@
 """Letting the pages of chosen sites use routes from a browser."""
 
 from collections.abc import Collection, Mapping
-from contextlib import suppress
-
-import trio
 
 from agent.http.exchange import Exchange
-from agent.http.messages import ClientGone, HttpError, Response, discard
+from agent.http.messages import HttpError, Response
 from agent.http.router import Route
 from fdk.wire import Headers, find
 
-# On these, a preflight can reach the function, which alone knows whether it takes cookies.
-_ASKING_THE_FUNCTION = ("function", "t")
-_DISCARD_TIME = 1
-
 
 def with_cors(routes: Mapping[str, Route], origins: Collection[str]) -> Mapping[str, Route]:
-    if not origins:
-        return routes
-    return {
-        first: _with_cors(route, origins, asks=first in _ASKING_THE_FUNCTION)
-        for first, route in routes.items()
-    }
+    return {first: _with_cors(route, origins) for first, route in routes.items()} if origins else routes
 
 
 def is_preflight(exchange: Exchange) -> bool:
@@ -37,7 +25,7 @@ def refuse_preflight(exchange: Exchange) -> None:
         raise HttpError(403, "that site's pages may not use this route. Name the site with --cors-origin.")
 
 
-def _with_cors(route: Route, origins: Collection[str], *, asks: bool) -> Route:
+def _with_cors(route: Route, origins: Collection[str]) -> Route:
     async def cross_origin(exchange: Exchange, rest: bytes) -> None:
         origin = find(exchange.headers, b"origin")
         exchange.default_headers.append((b"Vary", b"Origin"))
@@ -47,10 +35,12 @@ def _with_cors(route: Route, origins: Collection[str], *, asks: bool) -> Route:
                 (b"Access-Control-Expose-Headers", b"*"),
             ]
             if is_preflight(exchange):
-                exchange.default_headers += _allowing_what_is_asked(exchange.headers)
-                if not asks:
-                    return await exchange.respond(Response(204))
-                exchange.substitute = _ours_unless_it_allows_credentials
+                # The function is not asked, since one that ignores the method would do its work twice.
+                # A page can read an answer to its cookies only if the function allows that there too.
+                cookies = [] if "*" in origins else [(b"Access-Control-Allow-Credentials", b"true")]
+                return await exchange.respond(
+                    Response(204, _allowing_what_is_asked(exchange.headers) + cookies)
+                )
         return await route(exchange, rest)
 
     return cross_origin
@@ -62,12 +52,3 @@ def _allowing_what_is_asked(request: Headers) -> Headers:
     if asked := find(request, b"access-control-request-headers"):
         headers.append((b"Access-Control-Allow-Headers", asked))
     return headers
-
-
-async def _ours_unless_it_allows_credentials(response: Response) -> Response:
-    """So the preflight passes even if the function is private, fails, or knows nothing of OPTIONS."""
-    if response.status < 300 and find(response.headers, b"access-control-allow-credentials") == b"true":
-        return response
-    with trio.move_on_after(_DISCARD_TIME), suppress(ClientGone):  # an unread answer can cost its replica
-        await discard(response.body)
-    return Response(204)

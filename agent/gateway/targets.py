@@ -13,7 +13,6 @@ from agent.dispatch.call import Call
 from agent.dispatch.function import Function
 from agent.functions.visibility import is_private
 from agent.gateway.access import Access
-from agent.gateway.cors import is_preflight
 from agent.gateway.identity import Identity
 from agent.gateway.rate_limits import RateLimits
 from agent.gateway.websockets import require_web_server
@@ -124,8 +123,6 @@ class Targets:
         identity = targets[0].identity
         if limited := [each.function.spec for each in targets if each.function.spec.options.rate_limit]:
             caller = identity.key or f"at {exchange.client_address}"
-            if is_preflight(exchange):  # or each of a page's calls would count twice
-                caller = f"preflights {caller}"
             self._limits.consume(limited, caller, trio.current_time())
         for target in targets:
             target.call.token_name = identity.name

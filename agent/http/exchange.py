@@ -4,7 +4,6 @@ import functools
 import math
 import re
 import time
-from collections.abc import Awaitable, Callable
 from email.utils import formatdate
 
 import trio
@@ -41,7 +40,6 @@ class Exchange:
         self._draining: trio.Event | None = None  # few exchanges wait for it, so few should pay for it
         self.keep_alive = True
         self.default_headers: Headers = []  # added to a response that lacks them; a Vary adds to its own
-        self.substitute: Callable[[Response], Awaitable[Response]] | None = None  # has the last word
         self.scheme = scheme
         self.method = request.method
         self.headers = request.headers
@@ -90,8 +88,6 @@ class Exchange:
         return self._connection.peer_address
 
     async def respond(self, response: Response) -> None:
-        if self.substitute:
-            response = await self.substitute(response)
         headers = list(response.headers)
         headers += [header for header in self.default_headers if _lacks(headers, *header)]
         if find(headers, b"date") is None:

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import asynccontextmanager, closing
 from functools import partial
 
 import msgspec
@@ -125,8 +125,8 @@ class PeerChecks:
         try:
             await self._catalog.refresh()
         finally:
-            if settled := self._held.get(check_id):
-                settled.set()
+            if check_id in self._held:
+                self._held[check_id].set()
         await exchange.respond(json_response(None))
 
 
@@ -148,8 +148,10 @@ class _Asking(PeerCheck):
 
     async def settle(self) -> None:
         async def tell(state: PeerState) -> None:
-            with suppress(StorageUnavailable):  # it follows the catalog by itself too
+            try:
                 await self._post(state, "settle", b"")
+            except StorageUnavailable as error:  # it follows the catalog by itself too
+                log.warning("the agent %s may switch late: %s", state.host, error, extra=about(self._label))
 
         async with plain_nursery() as nursery:
             for state in self._peers.values():

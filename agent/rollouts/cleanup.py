@@ -58,7 +58,7 @@ class Cleanup:
                 try:
                     if await self._remove_due() or trio.current_time() >= next_sweep:
                         next_sweep = trio.current_time() + _INTERVAL
-                        await self._replicas.processes.virtualenvs.remove_unused()
+                        await self._replicas.processes.installs.environments.remove_unused()
                 except OSError as error:
                     log.warning("cannot remove what is no longer used: %s", error)
                 self._alarm.ring_by(trio.current_time() + _INTERVAL)

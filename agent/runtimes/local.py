@@ -40,12 +40,16 @@ class LocalReplicas:
     internal_listeners: InternalListeners | None = None  # without them, replicas are not told of the agent
     identities: ReplicaIdentities = field(default_factory=ReplicaIdentities)
     running: Counter[str] = field(default_factory=Counter)  # how many replicas run each upload or image
+    _warnings: dict[str, tuple[FunctionSpec, set[str]]] = field(default_factory=dict)  # by function id
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
         return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
 
     async def prepare(self, spec: FunctionSpec) -> Starter:
-        return partial(self._start, spec, await self.launcher(spec), await self._agent_url(spec))
+        before = self._warnings.get(spec.fn.id)
+        warned = before[1] if before and spec.runs_like(before[0]) else set()
+        self._warnings[spec.fn.id] = spec, warned
+        return partial(self._start, spec, await self.launcher(spec), await self._agent_url(spec), warned)
 
     async def launcher(self, spec: FunctionSpec) -> Launcher:
         runtime = self.containers if self.uses_containers(spec) else self.processes
@@ -82,8 +86,10 @@ class LocalReplicas:
             return None
 
     @asynccontextmanager
-    async def _start(self, spec: FunctionSpec, launcher: Launcher, url: str | None) -> AsyncIterator[Replica]:
-        output = Output(spec.label, self.settings.limits.max_log_line, spec.revision)
+    async def _start(
+        self, spec: FunctionSpec, launcher: Launcher, url: str | None, warned: set[str]
+    ) -> AsyncIterator[Replica]:
+        output = Output(spec.label, self.settings.limits.max_log_line, spec.revision, warned)
         environment = await self.environment(spec)
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"
@@ -137,5 +143,5 @@ async def open_local_replicas(
             open_children(sockets.path()) as children,
             open_docker_runtime(settings, data, sockets) as containers,
         ):
-            processes = ProcessRuntime(children, data, settings.limits)
+            processes = ProcessRuntime(children, data, settings.limits, watches=settings.watch)
             yield LocalReplicas(settings, sockets, processes, containers, internal_listeners)

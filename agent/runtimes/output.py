@@ -7,16 +7,21 @@ import trio
 
 from agent.dispatch.call import Call
 from agent.observability.log import about, log
-from fdk.wire import LINE_TAG
+from fdk.wire import LINE_TAG, WARNING_PREFIX
 
 _TAG = re.compile(LINE_TAG + rb"([\w-]{1,64})" + LINE_TAG)
 _LATE_OUTPUT = 0.25  # output can reach us this long after the reply that followed it
 _LINES_AT_A_TIME = 100
 _PAUSE = 0.005
+_MOST_WARNINGS = 100
 
 
 class Output:
-    def __init__(self, function: str, max_line: int, revision: int = 0) -> None:
+    def __init__(
+        self, function: str, max_line: int, revision: int = 0, warned: set[str] | None = None
+    ) -> None:
+        """`warned` holds the FDK's warnings that this or another replica has given."""
+        self._warned = set() if warned is None else warned
         self._function = function
         self._revision = revision
         self._max_line = max_line
@@ -59,4 +64,9 @@ class Output:
         text = line[: self._max_line].decode(errors="backslashreplace")
         if len(line) > self._max_line:
             text += " [cut: --max-log-line]"
-        log.info("%s", text, extra=about(self._function, call_id, self._revision))
+        extra = about(self._function, call_id, self._revision)
+        if not text.startswith(WARNING_PREFIX) or len(self._warned) >= _MOST_WARNINGS:
+            log.info("%s", text, extra=extra)
+        elif text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s", text.removeprefix(WARNING_PREFIX), extra=extra)

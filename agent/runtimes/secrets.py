@@ -14,6 +14,9 @@ from agent.settings import Limits
 def read_secrets(spec: FunctionSpec) -> dict[str, str]:
     """This blocks."""
     values, local = {}, _read_env_files(spec.env_files)
+    if len(unset := [name for name in spec.unset_secrets if name not in local]) > 1:
+        way = f"Put them in {spec.env_files[0]}, or run" if spec.env_files else "Run"
+        raise UserError(f"the secrets {', '.join(unset)} are not set. {way} `slimfn secret set` for each.")
     for name, secret in spec.options.secrets.items():
         if secret.by_name:
             values[name] = local[name] if name in local else stored_secret(spec, name)

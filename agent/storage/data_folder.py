@@ -32,6 +32,15 @@ class DataFolder:
         return self.path / "virtualenvs"
 
     @property
+    def includes(self) -> Path:
+        return self.path / "includes"
+
+    @property
+    def written_files(self) -> Path:
+        """Under --watch, replicas list here the files that they write."""
+        return self.path / "written-files"
+
+    @property
     def database(self) -> Path:
         return self.path / DATABASE_FILE
 

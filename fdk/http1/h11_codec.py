@@ -74,7 +74,7 @@ class H11Codec:
         return self._h11.send(h11.InformationalResponse(status_code=100, headers=[], reason=b"Continue"))
 
     def encode_piece(self, piece: bytes) -> bytes:
-        return self._h11.send(h11.Data(piece)) if piece and not self._omits_body else b""
+        return self._h11.send(h11.Data(data=piece)) if piece and not self._omits_body else b""
 
     def encode_end(self) -> bytes:
         return self._h11.send(_END)
@@ -100,7 +100,9 @@ class H11Codec:
         return Malformed(431, f"the head is larger than {self._max_head} bytes")
 
     def _headers_and_length(self, event: h11.Request | h11.Response, size: int) -> tuple[Headers, int | None]:
-        headers, length, chunked = event.headers.raw_items(), None, False
+        # A function may have pinned an h11 from before 0.11, which gives a list with names in lower case.
+        headers = event.headers.raw_items() if hasattr(event.headers, "raw_items") else list(event.headers)
+        length, chunked = None, False
         for name, value in headers:
             size += len(name) + len(value) + 4
             if (lower := name.lower()) == b"content-length":

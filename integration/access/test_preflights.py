@@ -19,14 +19,6 @@ def answer(request):
     }
     return fdk.Response(status=int(request.query.get("status", 204)), headers=headers)
 """
-STREAMING = """
-import os
-import fdk
-
-@fdk.function
-def stream(request):
-    return iter([str(os.getpid()), " and more"])
-"""
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +27,6 @@ def functions(tmp_path_factory):
     write_function(folder / "own", ANSWERING, triggers=[{"name": "own", "source": "/own"}])
     write_function(folder / "hidden", ANSWERING, annotations=slimfaas(DefaultVisibility="Private"))
     write_function(folder / "job", annotations=slimfaas(SubscribeEvents="news"))
-    write_function(folder / "f")
-    write_function(folder / "stream", STREAMING, max_replicas=1)
-    write_function(folder / "limited", rate_limit="1/h")
     return folder
 
 
@@ -72,32 +61,21 @@ def test_a_preflight_queues_and_publishes_nothing(serve, functions, options):
     assert agent.wait_for_lines(1, "] got") == agent.lines("no preflight")
 
 
-@pytest.mark.parametrize("path", ["/function/own", "/t/default/own"])
-def test_a_function_may_allow_credentials(agent, path):
+@pytest.mark.parametrize("path", ["/function/own", "/t/default/own", "/function/hidden", "/function/job"])
+def test_a_named_site_may_send_cookies_and_no_handler_runs_for_the_question(agent, path):
     response = preflight(agent, path)
-    assert (response.status_code, response.headers["Vary"]) == (204, "Origin")
-    assert allowed(response) == {
-        "origin": SHOP,
-        "credentials": "true",
-        "methods": "POST, PUT",
-        "headers": "x-a",
-    }
+    assert (response.status_code, response.headers["Vary"], response.headers.get("Fn-Call-Id")) == (
+        204,
+        "Origin",
+        None,
+    )
+    assert allowed(response) == {"origin": SHOP, "credentials": "true", "methods": "POST", "headers": "x-a"}
 
 
-@pytest.mark.parametrize("target", ["f", "f?act=fail", "own?status=405", "stream", "hidden", "unknown"])
-def test_the_agent_answers_for_a_function_that_does_not(agent, target):
-    response = preflight(agent, f"/function/{target}")
-    assert (response.status_code, response.content, response.headers.get("Fn-Call-Id")) == (204, b"", None)
-    assert allowed(response) == {"origin": SHOP, "methods": "POST", "headers": "x-a"}
+def test_only_the_function_lets_a_page_read_an_answer_to_cookies(agent):
+    own, other = (allowed(agent.call(name, headers={"Origin": SHOP})) for name in ("own", "job"))
+    assert (own["credentials"], other) == ("true", {"origin": SHOP})
 
 
-def test_an_answer_that_is_replaced_costs_no_replica(agent):
-    before = agent.call("stream").text
-    assert preflight(agent, "/function/stream").status_code == 204
-    assert agent.call("stream").text == before
-
-
-def test_preflights_have_an_allowance_of_their_own(agent):
-    assert [preflight(agent, "/function/limited").status_code for _ in range(2)] == [204, 204]
-    assert preflight(agent, "/function/limited", "http://other.test").status_code == 429
-    assert [agent.call("limited").status_code for _ in range(2)] == [200, 429]
+def test_a_site_that_only_matches_the_wildcard_may_send_no_cookies(serve, functions):
+    assert "credentials" not in allowed(preflight(serve(functions, "--cors-origin", "*"), "/function/own"))

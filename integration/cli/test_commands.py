@@ -119,3 +119,16 @@ def test_init_overwrites_nothing(tmp_path):
     (tmp_path / "func.yml").write_text("name: mine")
     assert "func.yml exists" in run_slimfn("init", tmp_path).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["func.yml"]
+
+
+def test_invoke_sends_a_json_object_or_array_as_json(serve, tmp_path):
+    def sent_as(*arguments, **options):
+        return agent.cli("invoke", "f", *arguments, **options).stdout
+
+    code = "import fdk\nmain = fdk.function(lambda request: request.headers.get('content-type', 'none'))"
+    agent = serve(write_function(tmp_path / "f", code))
+    assert [sent_as("-d", '{"a":1}'), sent_as(input="[1]"), sent_as("-d", "1")] == [
+        *["application/json"] * 2,
+        "none",
+    ]
+    assert sent_as("-d", "{}", "-H", "content-type: text/plain") == "text/plain"

@@ -182,7 +182,20 @@ def test_each_of_several_agents_is_checked_and_switches_to_a_warm_replica(serve,
         agents[0].cli("rollback", "f")
         assert [agent.call("f").text for agent in agents] == ["old", "old"]
     assert [len(agent.lines("loaded")) for agent in agents] == [1, 1]
+    assert not agents[0].lines("internal error") + agents[1].lines("internal error")
 
     agents[1].process.kill()
     assert "not checked on the agent" in agents[0].cli("deploy", folder).stderr
     assert agents[0].call("f").text == "new"
+
+
+def test_another_agent_stops_the_candidate_of_a_deploy_that_changes_nothing(serve, postgres, tmp_path):
+    options = ("--db", postgres.new_database(), "--peer-port", 0)
+    asked, other = serve(*options), serve(*options)
+    for _ in range(2):
+        asked.cli(
+            "deploy", write_function(tmp_path / "f", saying("f", "import os\nprint('pid', os.getpid())"))
+        )
+    kept, spare = (line.split()[-1] for line in other.wait_for_lines(2, "] pid "))
+    wait_until(lambda: not is_running(spare), "the candidate to end")
+    assert is_running(kept)

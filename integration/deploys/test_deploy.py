@@ -118,6 +118,13 @@ def test_a_folders_own_dockerfile_wins(serve, engine, tmp_path):
     assert agent.call(name).json()["from"] == "node"
 
 
+def test_with_no_engine_a_folder_that_runs_without_its_dockerfile_is_uploaded(serve, tmp_path):
+    no_engine = {"DOCKER_HOST": "unix:///nonexistent"}
+    agent, folder = serve(), write_function(tmp_path / "f", saying("plain"), files={"Dockerfile": "FROM x"})
+    assert "without its Dockerfile" in agent.cli("deploy", folder, env=no_engine).stderr
+    assert agent.call("f").text == "plain"
+
+
 def test_a_failed_build_shows_why_and_deploys_nothing(serve, engine, tmp_path):
     write_function(tmp_path / "a")
     write_function(

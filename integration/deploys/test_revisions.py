@@ -61,6 +61,16 @@ def test_a_rollback_brings_back_the_apps_settings_for_that_function_alone(serve,
     assert [agent.call(name).text for name in "ab"] == ["newer", "newer"]
 
 
+def test_a_rollback_does_not_open_a_function_that_its_app_has_closed(serve, tmp_path):
+    agent, folder = serve(), write_function(tmp_path / "f")
+    for visibility in "Public", "Private":
+        (tmp_path / "app.yaml").write_text(f"annotations: {{SlimFaas/DefaultVisibility: {visibility}}}")
+        agent.cli("deploy", folder)
+    agent.cli("rollback", "f")
+    assert agent.call("f").status_code == 404
+    assert "The token main has rolled back to revision 1" in agent.cli("history", "f").stdout
+
+
 def test_logs_and_dead_letters_name_the_revision(serve, tmp_path):
     agent, folder = serve(), write_function(tmp_path / "f", saying("one"))
     agent.cli("deploy", folder)
@@ -158,4 +168,5 @@ def test_a_revision_keeps_to_its_image_when_the_tag_moves(serve, engine, tmp_pat
     agent.api("PUT", f"fns/{fn_id}", {"image": f"{name}:0.0.1"})
     assert agent.call(name).text == "second"
     agent.cli("rollback", name)
+    agent.api("PUT", f"fns/{fn_id}", agent.api("GET", f"fns/{fn_id}"))
     assert agent.call(name).text == "first"

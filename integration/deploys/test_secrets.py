@@ -56,9 +56,27 @@ def test_an_apps_own_secret_wins_and_reaches_no_other_app(serve, tmp_path):
     agent.cli("deploy", write_function(tmp_path / "b", KEY, secrets=["KEY"]), fails=True)
     agent.cli("secret", "set", "KEY", input="common")
     assert [agent.call(name).text for name in "ab"] == ["own", "common"]
-    agent.cli("secret", "delete", "KEY", "--app", "shop")
+    assert "now goes to a.shop" in agent.cli("secret", "delete", "KEY", "--app", "shop").stdout
     assert agent.call("a").text == "common"
     assert "Give no --app" in agent.cli("secret", "delete", "KEY", "--app", "shop", fails=True).stderr
+
+
+def test_no_order_of_deleting_and_setting_secrets_stops_a_running_function(serve, tmp_path):
+    agent, folder = serve(), write_function(tmp_path / "f", KEY, secrets=["KEY", "OTHER"], max_replicas=1)
+    assert "the secrets KEY, OTHER are not set" in agent.cli("deploy", folder, fails=True).stderr
+    for arguments, value in (["KEY", "--app", "default"], "own"), (["KEY"], "bad"), (["OTHER"], "1"):
+        agent.cli("secret", "set", *arguments, input=value)
+    with traffic("f", agent):
+        assert agent.call("f").text == "own"
+        assert (
+            "Nothing is deleted"
+            in agent.cli("secret", "delete", "KEY", "--app", "default", fails=True).stderr
+        )
+        for arguments in ["OTHER"], ["KEY"], ["KEY", "--app", "default"]:
+            agent.cli("secret", "delete", *arguments)
+        for name in "KEY", "OTHER":
+            agent.cli("secret", "set", name, input="new")
+        assert agent.call("f").text == "new"
 
 
 @pytest.mark.parametrize(

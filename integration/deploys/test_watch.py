@@ -71,3 +71,26 @@ def test_a_save_that_does_not_load_shows_its_traceback_with_no_call(serve, tmp_p
     agent = serve(folder, "--watch")
     (folder / "words.py").write_text("import requets")
     agent.wait_for_line("No module named 'requets'")
+
+
+def test_what_a_function_writes_itself_does_not_reload_it(serve, tmp_path):
+    code = """
+        import fdk, os, pathlib, sqlite3
+        pathlib.Path("started").write_text(str(os.getpid()))
+
+        @fdk.function
+        def f(request):
+            sqlite3.connect("visits", isolation_level=None).execute(f"CREATE TABLE t{request.call_id} (a)")
+            pathlib.Path("count.new").write_text(request.call_id)
+            os.replace("count.new", "count.json")
+            return os.getpid()
+    """
+    write_function(tmp_path / "f", code, files={"page.html": "one"})
+    write_greeter(tmp_path, "hello")
+    agent = serve(tmp_path, "--watch")
+    pid = agent.call("f").json()
+    write_greeter(tmp_path, "howdy")
+    wait_for_answer(agent, "howdy")  # so the earlier writes have been seen too
+    assert agent.call("f").json() == pid
+    (tmp_path / "f" / "page.html").write_text("two")
+    wait_until(lambda: agent.call("f").json() != pid, "a reload")

@@ -49,7 +49,7 @@ def test_a_call_waits_for_a_start_that_succeeds(serve, tmp_path, gate):
 
 def test_a_call_waits_for_a_deploy_that_mends_its_function(serve, tmp_path):
     agent = serve()
-    agent.cli("deploy", write_function(tmp_path / "f", "import missing", annotations=ONE_TRY))
+    agent.cli("deploy", write_function(tmp_path / "f", "import missing", annotations=ONE_TRY), fails=True)
     wait_for_problem(agent, call_id := agent.enqueue("f"), "could not be loaded")
     agent.cli("deploy", write_function(tmp_path / "f"))
     assert statuses(agent, call_id) == [200]

@@ -25,6 +25,7 @@ def write_function(folder, code=PROBE, *, files=None, **func_yaml):
         contents["func.yaml"] = yaml.safe_dump(func_yaml)
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in contents.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text)
     return folder
 

@@ -89,6 +89,7 @@ def test_a_function_that_defers_and_reports_errors_runs_three_times(agent):
 
 def test_a_result_cannot_run_scripts_as_the_agents_own_page(agent):
     call_id = agent.enqueue("f?act=announce&status=202")
+    agent.wait_for_call(call_id, "deferred")
     page = {"content": "<script></script>", "headers": {"Content-Type": "text/html"}}
     agent.http.post(f"/async-function-callback/f/{call_id}/success", **page)
     result = agent.result("f", call_id)

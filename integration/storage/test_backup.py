@@ -54,13 +54,14 @@ def test_a_backup_under_traffic_holds_all_that_was_accepted_before_it(serve, tmp
 
 
 def test_source_that_was_replaced_before_a_backup_does_not_outlast_the_restore(serve, tmp_path):
-    agent = serve()
+    agent = serve("--keep-revisions", 1)
     for version in "12":
         agent.cli("deploy", write_function(tmp_path / "f", files={"version": version}))
     agent.cli("backup", tmp_path / "backup")
     run_slimfn("restore", tmp_path / "backup", "--data-dir", tmp_path / "new")
-    assert serve(data_dir=tmp_path / "new").lines("warning:") == []
-    assert len(list((tmp_path / "new" / "uploads").iterdir())) == 1
+    restored = serve(data_dir=tmp_path / "new")
+    wait_until(lambda: len(list((tmp_path / "new" / "uploads").iterdir())) == 1, "the old source to go")
+    assert restored.lines("warning:") == []
 
 
 def test_restore_refuses_a_folder_that_holds_anything(backup, tmp_path):

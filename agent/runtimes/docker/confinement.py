@@ -30,7 +30,8 @@ def container_config(
     host = {
         **socket_mount,
         "Binds": [*socket_mount.get("Binds", ()), *spec.options.volumes],
-        "Tmpfs": {"/tmp": f"size={spec.tmp_size}m,mode=1777"},
+        "Tmpfs": {"/tmp": f"size={spec.tmp_size}m,mode=1777" + ("" if spec.options.hardened else ",exec")},
+        "ShmSize": spec.fn.memory * MIB,  # what it holds counts as memory
         "Init": True,
         "LogConfig": _logging(spec),
         **_resource_limits(spec, engine),

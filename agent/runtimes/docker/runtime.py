@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
@@ -162,7 +163,8 @@ class DockerRuntime:
             return Images(api, report).find(spec.fn.code)
 
         def get(api: "APIClient") -> dict[str, Any]:
-            images, settings = Images(api, report), self._settings
+            warn = partial(log.warning, "%s", extra=about(spec.label, revision=spec.revision))
+            images, settings = Images(api, report, warn), self._settings
             if spec.source is None:
                 return _pull(images, spec.fn)
             if spec.revision:  # kept until the upload goes, for a rollback

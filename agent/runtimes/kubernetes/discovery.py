@@ -51,7 +51,7 @@ def describe(workload: Workload) -> tuple[FunctionSpec, list[str]]:
             warnings.append(f"the annotation {key} is taken as {_CLOSED[key]!r}: {problem}")
         else:
             warnings.append(f"the annotation {key} is ignored: {problem}")
-    warnings += slimfaas_annotations.ignored_annotations(usable).values()
+    warnings += (warning for _, warning in slimfaas_annotations.ignored_annotations(usable))
 
     app, name = app_named(DEFAULT_APP), workload.metadata.name
     image = next((container.image for container in workload.spec.template.spec.containers), "")

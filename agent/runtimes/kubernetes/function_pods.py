@@ -127,7 +127,8 @@ def _pod_annotations(spec: FunctionSpec) -> Json:
 def _pod(spec: FunctionSpec, settings: Settings, own_secret: str) -> Json:
     function = _function(spec, settings, own_secret)
     volumes: list[Json] = [
-        {"name": "tmp", "emptyDir": {"medium": "Memory", "sizeLimit": f"{spec.tmp_size}Mi"}}
+        {"name": "tmp", "emptyDir": {"medium": "Memory", "sizeLimit": f"{spec.tmp_size}Mi"}},
+        {"name": "shm", "emptyDir": {"medium": "Memory", "sizeLimit": f"{spec.fn.memory}Mi"}},
     ]
     claims: dict[str, str] = {}
     for volume in spec.options.volumes:
@@ -194,7 +195,7 @@ def _function(spec: FunctionSpec, settings: Settings, own_secret: str) -> Json:
         **({"imagePullPolicy": "Always"} if PUSHED in spec.fn.annotations else {}),
         "env": env,
         "resources": {"limits": {"memory": f"{spec.fn.memory}Mi", **cpus}},
-        "volumeMounts": [{"name": "tmp", "mountPath": "/tmp"}],
+        "volumeMounts": [{"name": "tmp", "mountPath": "/tmp"}, {"name": "shm", "mountPath": "/dev/shm"}],
         **({"securityContext": CONFINED} if spec.options.hardened else {}),
     }
 

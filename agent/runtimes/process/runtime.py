@@ -2,32 +2,33 @@
 
 import os
 import socket
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-import trio
-
 from agent.builds import bundled_fdk
-from agent.builds.requirements import read_requirements
-from agent.builds.virtualenvs import FDK_FOLDER, Virtualenvs
 from agent.dispatch.call import Failed
+from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.replicas.fn_socket import SOCKET_NAME
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, Children
+from agent.runtimes.process.installs import Installs
 from agent.settings import Limits
 from agent.storage.data_folder import DataFolder
-from fdk.wire import SPEEDUPS_VARIABLE
+from fdk.wire import SPEEDUPS_VARIABLE, WRITES_VARIABLE
 
 
 class ProcessRuntime:
-    def __init__(self, children: Children, data: DataFolder, limits: Limits) -> None:
+    def __init__(
+        self, children: Children, data: DataFolder, limits: Limits, *, watches: bool = False
+    ) -> None:
         self._children = children
-        self.virtualenvs = Virtualenvs(data.virtualenvs, data.uploads, self._run_step)
+        self._data = data
+        self._watches = watches
+        self.installs = Installs(data, self._run_step, limits.max_config_file)
         self._limits = limits
         self._ports: set[int] = set()
 
@@ -40,17 +41,23 @@ class ProcessRuntime:
                     "`%s` has no effect on a process; it is for containers", key, extra=about(spec.label)
                 )
         folder = spec.source.folder
-        python, import_path = Path(sys.executable), None
-        requirements = await trio.to_thread.run_sync(read_requirements, folder, self._limits.max_config_file)
-        if requirements:
-            venv = await self.virtualenvs.get(requirements, folder, spec.label)
-            python, import_path = venv / "bin" / "python", str(venv / FDK_FOLDER)
+        try:
+            installed = await self.installs.get(spec)
+        except OSError as error:
+            raise UserError(f"cannot install its dependencies: {error.filename}: {error.strerror}") from error
+        python, import_path = installed.python, os.pathsep.join(installed.import_path)
         # The agent's environment may hold secrets. A program needs only these to find its tools.
         base = {
-            "PATH": os.pathsep.join([str(python.parent), os.environ.get("PATH", os.defpath)]),
+            "PATH": os.pathsep.join([*installed.programs, os.environ.get("PATH", os.defpath)]),
             "HOME": os.path.expanduser("~"),  # noqa: ASYNC240 (it reads a variable)
             "LANG": "C.UTF-8",
             "PYTHONUNBUFFERED": "1",
+            **installed.variables,
+            **(
+                {WRITES_VARIABLE: str(self._data.written_files)}
+                if self._watches and not spec.revision
+                else {}
+            ),
             **({SPEEDUPS_VARIABLE: "0"} if os.environ.get(SPEEDUPS_VARIABLE) == "0" else {}),
         }
         command = bundled_fdk.python_command(spec.command, str(python))
@@ -73,9 +80,9 @@ class ProcessRuntime:
 
         return launch
 
-    async def _run_step(self, task: str, command: list[str], folder: Path, function: str) -> None:
-        output = Output(function, self._limits.max_log_line)
-        # The agent's own environment: pip needs the operator's proxy, index and certificates.
+    async def _run_step(self, task: str, command: list[str], folder: Path, spec: FunctionSpec) -> None:
+        output = Output(spec.label, self._limits.max_log_line, spec.revision)
+        # The agent's own environment: an installer needs the operator's proxy, index and certificates.
         async with self._children.run(command, folder, os.environ, output) as child:
             await child.ended.wait()
         if not child.succeeded:

@@ -30,11 +30,13 @@ def test_dockerignore_takes_away_and_brings_back(sent):
 
 
 def test_with_a_dockerfile_only_dockerignore_counts(sent):
-    assert sent({"Dockerfile": "", ".dockerignore": ".env"}) & set(PRIVATE) == set(PRIVATE) - {".env"}
+    assert sent({"Dockerfile": "", ".dockerignore": ".env"}, for_image=True) & set(PRIVATE) == set(
+        PRIVATE
+    ) - {".env"}
 
 
-@pytest.mark.parametrize("keep_links", [False, True])
-def test_a_file_that_a_secret_names_stays_behind_under_any_name(sent, tmp_path, keep_links):
+@pytest.mark.parametrize("for_image", [False, True])
+def test_a_file_that_a_secret_names_stays_behind_under_any_name(sent, tmp_path, for_image):
     (tmp_path / "key").touch()
     (tmp_path / "soft").symlink_to("key")
     (tmp_path / "hard").hardlink_to(tmp_path / "key")
@@ -46,7 +48,7 @@ def test_a_file_that_a_secret_names_stays_behind_under_any_name(sent, tmp_path, 
         "inner/func.yaml": "secrets: {B: {file: its-key}}",
         "inner/its-key": "",
     }
-    names = sent(files, keep_links=keep_links)
+    names = sent(files, for_image=for_image)
     assert not names & {"key", "soft", "hard", "inner/its-key", ".env"}
     assert "inner/func.py" in names
 

@@ -105,7 +105,7 @@ def test_merged_keys_yield_to_a_mappings_own():
         ("command: [node, 1.10]", ("node", "1.10")),
         ("command: node 'my file.js'", ("node", "my file.js")),
         ("entrypoint: /python/bin/fdk /function/func.py handler", ("fdk", "./func.py", "handler")),
-        ("entrypoint: ./func\ncommand: [go, run, .]", ("go", "run", ".")),
+        ("command: [go, run, .]", ("go", "run", ".")),
     ],
 )
 def test_the_command(content, command):
@@ -114,7 +114,7 @@ def test_the_command(content, command):
 
 def test_unknown_keys_are_warned_of_and_those_of_fns_own_tools_are_not():
     warnings = []
-    content = "schema_version: 20180708\nbuild_image: x\ntimout: 5\nannotations:\n  SlimFaas/ReplicaMin: 1"
+    content = "schema_version: 20180708\nbuild_image: fnproject/x\ntimout: 5\nannotations:\n  SlimFaas/ReplicaMin: 1"
     assert read(content, warn=warnings.append).fn.timeout is None
     assert warnings == [
         "f/func.yaml:3: unknown key 'timout' is ignored. Did you mean 'timeout'?",

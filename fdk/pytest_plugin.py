@@ -1,0 +1,106 @@
+"""Lets pytest run at an app's root: each test imports its own function's modules, and what that includes.
+
+Functions' folders all have a func.py, and often a test_func.py. Python holds one module for each
+name, so a folder's modules are put aside while another's tests are collected or run.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from types import ModuleType
+
+import pytest
+
+from fdk.server import own_modules
+
+_SUFFIXES = (".yaml", ".yml", ".json")
+
+
+class _Functions:
+    def __init__(self) -> None:
+        self._current: Path | None = None
+        self._includes: dict[str, Path] = {}
+        self._put_aside: dict[Path, dict[str, ModuleType]] = {}
+
+    def pytest_collectstart(self, collector: pytest.Collector) -> None:
+        if not isinstance(collector, pytest.Session):
+            self.enter(_function_of(collector.path))
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_setup(self, item: pytest.Item) -> None:
+        self.enter(_function_of(item.path))
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        place = self._includes.get(name)
+        return PathFinder.find_spec(name, [str(place.parent)]) if place else None
+
+    def enter(self, folder: Path | None) -> None:
+        if folder == self._current:
+            return
+        if left := self._current:
+            places = (left, *_includes_of(left))
+            own = [name for name, module in list(sys.modules.items()) if _is_within(module, places)]
+            self._put_aside[left] = {name: sys.modules.pop(name) for name in own}
+            sys.path[:] = [entry for entry in sys.path if not _is_own(entry, left)]
+            sys.meta_path.remove(self)
+        self._current = folder
+        if folder:
+            self._includes = {path.name.removesuffix(".py"): path for path in _includes_of(folder)}
+            sys.modules.update(self._put_aside.pop(folder, {}))
+            sys.path.insert(0, str(folder))
+            sys.meta_path.append(self)
+            own_modules.claim(str(folder))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
+    early_config.pluginmanager.register(functions := _Functions())
+    first, *_ = early_config.known_args_namespace.file_or_dir or ["."]
+    functions.enter(_function_of(Path(os.path.abspath(first.partition("::")[0]))))
+
+
+@cache
+def _function_of(path: Path) -> Path | None:
+    """A package that merely has a module named func is none."""
+    for folder in (path, *path.parents):
+        if _document(folder, "func") or (
+            (folder / "func.py").is_file() and not (folder / "__init__.py").exists()
+        ):
+            return folder
+    return None
+
+
+@cache
+def _includes_of(folder: Path) -> list[Path]:
+    app = next(filter(None, (_document(each, "app") for each in (folder, *folder.parents))), None)
+    found: list[Path] = []
+    for file in filter(None, (app, _document(folder, "func"))):
+        if b"include" in (data := file.read_bytes()).replace(b"\0", b""):
+            import yaml
+
+            settings = yaml.load(data, yaml.BaseLoader)
+            given = settings.get("include") or [] if isinstance(settings, dict) else []
+            found += (
+                Path(os.path.normpath(file.parent / each))
+                for each in ([given] if isinstance(given, str) else given)
+            )
+    return found
+
+
+def _document(folder: Path, stem: str) -> Path | None:
+    return next((file for suffix in _SUFFIXES if (file := folder / (stem + suffix)).is_file()), None)
+
+
+def _is_within(module: ModuleType, places: tuple[Path, ...]) -> bool:
+    spec = vars(module).get("__spec__") if isinstance(module, ModuleType) else None
+    origin = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
+    return isinstance(origin, str) and any(_is_own(origin, place) for place in places)
+
+
+def _is_own(path: str, folder: Path) -> bool:
+    """A virtualenv in the folder is not the function's code."""
+    return (path + os.sep).startswith(f"{folder}{os.sep}") and "site-packages" not in path
