@@ -38,19 +38,20 @@ ELEMENT_ID = b"SlimFaas-Element-Id"
 TRY_NUMBER = b"SlimFaas-Try-Number"
 LAST_TRY = b"Slimfaas-Last-Try"
 
-# Where a replica finds the agent, and the credential that it has if it is trusted.
 WARNING_PREFIX = "fdk: warning: "  # the agent logs such a line once, however many replicas print it
 
+# Where a replica finds the agent, and the credential that it has if it is trusted.
 URL_VARIABLE = "SLIMFN_URL"
 TOKEN_VARIABLE = "SLIMFN_TOKEN"
 
 SPEEDUPS_VARIABLE = "SLIMFN_SPEEDUPS"
 
-# The agent sets this variable to "1". Only then does the FDK use the two extensions below.
 # For a process: where the agent's packages and its own `include`s are, and where to list what it writes.
 AGENT_PACKAGES_VARIABLE = "SLIMFN_AGENT_PACKAGES"
 SHARED_CODE_VARIABLE = "SLIMFN_SHARED_CODE"
 WRITES_VARIABLE = "SLIMFN_WRITES"
+
+# The agent sets this variable to "1". Only then does the FDK use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
 
 # Before its socket appears, the FDK creates an empty file of the same name plus this suffix. The

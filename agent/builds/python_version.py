@@ -39,10 +39,15 @@ class WantedPython:
     def interpreter(self) -> str:
         """Ours, unless that is not what it asks for and this machine has one that is."""
         if not self.allows(OWN_VERSION):
-            with suppress(subprocess.CalledProcessError):
-                return run_uv(
-                    "python", "find", "--no-project", "--system", str(self._usable), folder=Path("/")
-                ).strip()
+            # As for an image. The newest would often be one for which pinned packages have no wheels.
+            preferred = [
+                f"{self._usable},=={each}.*" for each in _IMAGE_VERSIONS if f"{each}.99" in self._usable
+            ]
+            for wanted in (*preferred, str(self._usable)):
+                with suppress(subprocess.CalledProcessError):
+                    return run_uv(
+                        "python", "find", "--no-project", "--system", wanted, folder=Path("/")
+                    ).strip()
         return sys.executable
 
     def image(self) -> str:

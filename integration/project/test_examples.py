@@ -12,7 +12,8 @@ from integration.harness import EXAMPLES, Agent, require_command
 
 @pytest.fixture(scope="module")
 def agent(runtime, request, tmp_path_factory):
-    examples = shutil.copytree(EXAMPLES, tmp_path_factory.mktemp("copy") / "examples")
+    tested_apart = shutil.ignore_patterns("shop")
+    examples = shutil.copytree(EXAMPLES, tmp_path_factory.mktemp("copy") / "examples", ignore=tested_apart)
     if runtime:  # the usual Node image would have to be pulled
         with (examples / "node" / "func.yaml").open("a") as func_yaml:
             func_yaml.write(f"run_image: {request.getfixturevalue('engine').base_image}\n")

@@ -114,7 +114,8 @@ def test_the_command(content, command):
 
 def test_unknown_keys_are_warned_of_and_those_of_fns_own_tools_are_not():
     warnings = []
-    content = "schema_version: 20180708\nbuild_image: fnproject/x\ntimout: 5\nannotations:\n  SlimFaas/ReplicaMin: 1"
+    content = "schema_version: 20180708\nbuild_image: fnproject/x\ntimout: 5\n"
+    content += "annotations:\n  SlimFaas/ReplicaMin: 1"
     assert read(content, warn=warnings.append).fn.timeout is None
     assert warnings == [
         "f/func.yaml:3: unknown key 'timout' is ignored. Did you mean 'timeout'?",

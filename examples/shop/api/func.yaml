@@ -1,0 +1,3 @@
+secrets: [SIGNING_KEY]
+triggers:
+  - {name: everything, source: /*}

@@ -1,0 +1,4 @@
+name: shop
+include: [lib]
+config:
+  CURRENCY: EUR

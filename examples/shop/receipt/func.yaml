@@ -1,0 +1,2 @@
+annotations:
+  SlimFaas/DefaultVisibility: Private
