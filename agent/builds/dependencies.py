@@ -157,9 +157,8 @@ class _Finder:
 
     def _pinned_python(self) -> str:
         file = self._folder / ".python-version"
-        found = (
-            re.match(r"(3\.\d+)\b", read_text(file, self._max_file_size).strip()) if file.is_file() else None
-        )
+        text = read_text(file, self._max_file_size) if file.is_file() else ""
+        found = re.search(r"^\s*(?:c?python[-@]?)?(3\.\d+)\b", text, re.MULTILINE)
         return f"=={found[1]}.*" if found else ""
 
     def _warn_of_unlisted(self, project: Declaration, file: Path) -> None:

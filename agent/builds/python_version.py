@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from packaging.specifiers import InvalidSpecifier, SpecifierSet
@@ -36,19 +37,19 @@ class WantedPython:
         except InvalidSpecifier as error:
             raise UserError(f'requires-python: {text[:60]!r} is not like ">=3.11"') from error
 
-    def interpreter(self) -> str:
-        """Ours, unless that is not what it asks for and this machine has one that is."""
-        if not self.allows(OWN_VERSION):
-            # As for an image. The newest would often be one for which pinned packages have no wheels.
-            preferred = [
-                f"{self._usable},=={each}.*" for each in _IMAGE_VERSIONS if f"{each}.99" in self._usable
-            ]
-            for wanted in (*preferred, str(self._usable)):
-                with suppress(subprocess.CalledProcessError):
-                    return run_uv(
-                        "python", "find", "--no-project", "--system", wanted, folder=Path("/")
-                    ).strip()
-        return sys.executable
+    def interpreter(self) -> tuple[str, str]:
+        """Its path and version. It is ours, unless this machine has one that is nearer to what is asked."""
+        if self.allows(OWN_VERSION):
+            return sys.executable, OWN_VERSION
+        # In an image's order. The newest would often be one for which pinned packages have no wheels.
+        usable = [each for each in _IMAGE_VERSIONS if f"{each}.99" in self._usable]
+        least = min((int(each[2:]) for each in usable), default=0)
+        between = [f"==3.{minor}.*" for minor in range(least, sys.version_info.minor, -1)]
+        for wanted in (*(f"{self._usable},=={each}.*" for each in usable), str(self._usable), *between):
+            with suppress(subprocess.CalledProcessError):
+                find = partial(run_uv, "python", "find", "--no-project", "--system", wanted, folder=Path("/"))
+                return find().strip(), find("--show-version").strip()
+        return sys.executable, OWN_VERSION
 
     def image(self) -> str:
         version = next((each for each in _IMAGE_VERSIONS if f"{each}.99" in self._usable), None)

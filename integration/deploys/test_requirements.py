@@ -247,6 +247,14 @@ def test_package_json_and_its_lock_file(request, serve, runtime, tmp_path, kind)
     assert not (folder / "node_modules").exists()
 
 
+def test_a_virtualenv_has_what_the_standard_one_would(serve, tmp_path, folder):
+    code = "import fdk, pip, importlib.util as u\n"
+    code += "main = fdk.function(lambda _: bool(u.find_spec('pkg_resources')))"
+    agent = serve(write_function(folder, code, files=constraints(folder)))
+    assert agent.call(folder.name).json() or sys.version_info >= (3, 12)
+    assert agent.call(folder.name).status_code == 200
+
+
 def test_asking_only_for_the_fdk_installs_nothing(serve, tmp_path):
     agent = serve(
         write_function(tmp_path / "probe", files={"requirements.txt": "# as `fn init`\nfdk>=0.1.50\n"})

@@ -15,6 +15,12 @@ from typing import Any
 from . import pip_settings
 
 _EDITABLE = "-e "
+_LIST_SEEDS = """
+import ensurepip, pathlib, sysconfig
+own = pathlib.Path(ensurepip.__file__).with_name("_bundled")
+for folder in filter(None, [own if any(own.glob("*.whl")) else sysconfig.get_config_var("WHEEL_PKG_DIR")]):
+    print(*pathlib.Path(folder).glob("pip-*.whl"), *pathlib.Path(folder).glob("setuptools-*.whl"), sep="\\n")
+"""
 _NOT_COPIED = shutil.ignore_patterns(".venv", "__pycache__", "node_modules", "*.egg-info")
 
 
@@ -35,6 +41,8 @@ class Installer:
             if name == "cert":
                 value = self._write("cert.pem", [value])
             os.environ["PIP_" + name.upper().replace("-", "_")] = value
+        if not self._target:
+            self._seed()
         options = [(name, self._text(value)) for name, value in plan.get("options", ())]
         attempts = [options]
         if "wheels" in plan:
@@ -45,6 +53,24 @@ class Installer:
             if lines and not any(self._install(lines, each, is_last=each is options) for each in attempts):
                 return False
         return True
+
+    def _seed(self) -> None:
+        """As `python -m venv` would, only quicker. Older packages import pkg_resources and do not say so."""
+        wheels = subprocess.run(
+            [self._python, "-I", "-c", _LIST_SEEDS], capture_output=True, text=True
+        ).stdout
+        uv = [
+            self._uv or "uv",
+            "pip",
+            "install",
+            "--quiet",
+            "--no-index",
+            "--no-config",
+            "--python",
+            self._python,
+        ]
+        if not wheels.strip() or subprocess.run([*uv, *wheels.splitlines()], cwd=self._scratch).returncode:
+            subprocess.run([self._python, "-I", "-m", "ensurepip"], capture_output=True)
 
     def _install(self, lines: list[str], options: list[tuple[str, str]], *, is_last: bool) -> bool:
         arguments = ["-r", self._write("requirements.txt", lines)]
@@ -73,10 +99,7 @@ class Installer:
         return not subprocess.run(command, cwd=self._scratch, env=variables).returncode
 
     def _with_pip(self, arguments: list[str]) -> bool:
-        if self._target:
-            arguments = [*arguments, "--no-cache-dir"]
-        else:
-            subprocess.run([self._python, "-I", "-m", "ensurepip"], stdout=subprocess.DEVNULL)
+        arguments = [*arguments, "--no-cache-dir"] if self._target else arguments
         return not subprocess.run(
             [*self._pip, "--progress-bar=off", *arguments], cwd=self._scratch
         ).returncode

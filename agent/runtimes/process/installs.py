@@ -20,7 +20,7 @@ from agent.builds.bundle import fingerprint
 from agent.builds.dependencies import PLAN_FILE, Dependencies, find_dependencies
 from agent.builds.environments import Environments
 from agent.builds.node_packages import HOOK_FILES, find_node_packages, node_variables
-from agent.builds.python_version import OWN_VERSION, WantedPython
+from agent.builds.python_version import WantedPython
 from agent.builds.requirements import EDITABLE
 from agent.builds.source_files import Files, digest_of
 from agent.builds.uv_command import uv_path
@@ -66,8 +66,9 @@ class Installs:
         def find() -> tuple[Dependencies, str, str]:
             found = find_dependencies(spec, self._max_file_size, partial(_warn, spec))
             wanted = WantedPython.of(spec, found)
-            if (python := wanted.interpreter()) == sys.executable and not wanted.allows(OWN_VERSION):
-                _warn(spec, wanted.difference(OWN_VERSION, "Put that Python on the agent's PATH."))
+            python, version = wanted.interpreter()
+            if not wanted.allows(version):
+                _warn(spec, wanted.difference(version, "Put that Python on the agent's PATH."))
             if not spec.revision:  # so that an edit to the function's own package needs no install
                 own = tuple(replace(each, text=EDITABLE, after="") for each in found.projects)
                 found = replace(found, projects=own)

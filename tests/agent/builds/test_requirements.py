@@ -171,7 +171,7 @@ def test_the_fingerprint_follows_a_local_files_content(tmp_path, line):
         ({"func.yaml": "runtime: python3.9\nprotocol: http"}, "3.9"),
         ({"pyproject.toml": "project.requires-python = '>=3.8'"}, "3.12"),
         ({"pyproject.toml": "project.requires-python = '>=3.13'"}, "3.13"),
-        ({".python-version": "3.14.1\n"}, "3.14"),
+        ({".python-version": "# not 3.9\n3.14.1\n"}, "3.14"),
     ],
 )
 def test_an_image_has_the_python_that_is_asked_for_if_the_function_can_run_on_it(tmp_path, files, image):
