@@ -1,6 +1,7 @@
 """Dependencies with the local files that they name, as one folder to install anywhere. This blocks."""
 
 import hashlib
+import re
 from collections.abc import Collection
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from agent.builds.requirements import EDITABLE
 from agent.builds.source_files import Files, digest_of, folder_files, under
 
 _MADE_BY_BUILDS = ("build", "**/*.egg-info", ".pip_cache")
+_FUNCTION_FILE = re.compile(r"(.+/)(func\.(ya?ml|json)|\.dockerignore)")
 _PROJECT_FILES = ("pyproject.toml", "setup.py", "setup.cfg")
 
 
@@ -28,7 +30,12 @@ def bundle(dependencies: Dependencies, secret_files: Collection[Path], max_file_
                 inner = folder_files(
                     path.resolve(), secret_files, max_file_size, also_without=_MADE_BY_BUILDS
                 )
-                files.update(under(places[name], inner))
+                # An app's root may be a package. Its functions, with their secrets, are no part of that.
+                marked = (found[1] for each in inner if (found := _FUNCTION_FILE.fullmatch(each)))
+                functions = tuple(each for each in marked if any((path / each).glob("func.*")))
+                files.update(
+                    under(places[name], {k: v for k, v in inner.items() if not k.startswith(functions)})
+                )
         return places[name]
 
     plan = json.encode(with_paths(dependencies, place))

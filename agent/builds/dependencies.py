@@ -102,7 +102,13 @@ class _Finder:
 
     def read_the_rest(self, script: Path | None, app_folder: Path | None) -> None:
         file = self._folder / "pyproject.toml"
-        pyproject = project_files.read_pyproject(file, self._max_file_size)
+        try:
+            pyproject = project_files.read_pyproject(file, self._max_file_size)
+        except UserError as error:
+            if not self._origins:
+                raise
+            self._warn(f"{error}. requirements.txt is used.")
+            pyproject = Pyproject()
         self.python = self._pinned_python() or pyproject.project.requires_python
         if script and (metadata := project_files.read_script_metadata(script)):
             self._add(metadata, script)
@@ -117,7 +123,7 @@ class _Finder:
             self._add(pyproject.project, file)
         if self._is_package(pyproject):
             self._projects.append(Entry("", str(self._folder)))
-            self._origins.append(file.name if pyproject.project.name else "setup.py")
+            self._origins.append("setup.py" if (self._folder / "setup.py").is_file() else file.name)
         if not self._origins:
             self._warn_of_other_tools()
 
@@ -152,7 +158,17 @@ class _Finder:
             return False
         if (script := self._folder / "setup.py").is_file():
             return bool(_SETUP_SCRIPT.search(script.read_text(errors="replace")))
-        has_sources = pyproject.build_system is not None and (self._folder / "src").is_dir()
+        if "requirements.txt" in self._origins or not (
+            pyproject.tool.uv.package and pyproject.tool.poetry.package_mode
+        ):
+            return False
+        module = (
+            self._folder
+            / "src"
+            / name_of(pyproject.project.name or pyproject.tool.poetry.name).replace("-", "_")
+        )
+        is_there = module.name != "src" and (module.is_dir() or module.with_suffix(".py").is_file())
+        has_sources = pyproject.build_system is not None and is_there
         return has_sources or (not self._origins and "dependencies" in pyproject.project.dynamic)
 
     def _pinned_python(self) -> str:
@@ -171,6 +187,8 @@ class _Finder:
             )
 
     def _warn_of_other_tools(self) -> None:
+        if (file := self._folder / "setup.cfg").is_file() and b"install_requires" in file.read_bytes():
+            self._warn(f"{file}: its dependencies are not installed. Add a setup.py that calls `setup()`.")
         for name, way in _OTHER_TOOLS.items():
             if (file := self._folder / name).is_file():
                 self._warn(f"{file}: its dependencies are not installed. Run `{way}`.")

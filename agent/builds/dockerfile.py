@@ -12,6 +12,7 @@ from agent.builds.bundle import bundle
 from agent.builds.dependencies import BUNDLE, PLAN_FILE, Dependencies, find_dependencies
 from agent.builds.fn_dockerfile import fn_dockerfile
 from agent.builds.installer.pip_settings import read_settings
+from agent.builds.key_files import secrets_warning
 from agent.builds.node_packages import find_node_packages
 from agent.builds.python_version import WantedPython
 from agent.builds.source_files import Files, has_dockerfile, source_files, under
@@ -51,6 +52,7 @@ class BuildContext:
         self._spec = spec
         self._max_file_size = max_file_size
         self._warn = warn
+        self._shipped = set(self.files)
         if has_dockerfile(spec.source):
             return
         if build := spec.source.fn_build:
@@ -88,7 +90,7 @@ class BuildContext:
                 "python3", "-m", "pip", "install", "--no-cache-dir", "--target=/slimfn", bundled_fdk.SPEEDUPS
             )
         yield from installs
-        if packages := find_node_packages(spec, self._max_file_size, self._warn):
+        if packages := find_node_packages(spec, self._max_file_size, self._warn, self._shipped):
             self.files |= under("packages", packages.files)
             yield "COPY packages /function"
             yield _run_step(*packages.command)
@@ -105,6 +107,8 @@ class BuildContext:
             yield "RUN python3 -I -m compileall -qq /function; true"
         programs = "/python/bin:/function/node_modules/.bin" if spec.runs_node else "/python/bin"
         yield f"ENV HOME=/tmp PYTHONPATH={IMPORT_PATH} PYTHONUNBUFFERED=1 PATH={programs}:$PATH"
+        if spec.runs_node and spec.source and spec.source.includes:
+            yield "ENV NODE_PATH=/function"
         command = bundled_fdk.python_command(spec.command, "python3")
         if spec.speaks_http:
             yield f"EXPOSE {web_port(spec)}"
@@ -120,6 +124,8 @@ class BuildContext:
         for name, part in parts.items():
             if part:
                 files = bundle(part, self._spec.secret_files, self._max_file_size)
+                if warning := secrets_warning(files):
+                    self._warn(f"its dependencies hold {warning}")
                 self.files |= under(
                     name, files | under("installer", _modules_in(Path(installer.__file__).parent))
                 )

@@ -51,4 +51,9 @@ def _scan(node: ast.AST, found: Imports, depth: int, *, optional: bool) -> None:
     found.names |= tops
     found.required |= set() if optional else tops
     for child in ast.iter_child_nodes(node):
-        _scan(child, found, depth, optional=optional or isinstance(node, ast.Try | ast.If))
+        _scan(
+            child,
+            found,
+            depth,
+            optional=optional or isinstance(node, ast.If) or bool(getattr(node, "handlers", None)),
+        )

@@ -13,11 +13,22 @@ _NAMES = re.compile(
 _KEY = re.compile(
     rb"-----BEGIN [A-Z ]*PRIVATE KEY( BLOCK)?-----(\s|\\r|\\n)+([A-Za-z0-9+/]{16}|Proc-Type|Version)"
 )
+_NPM_LOGIN = re.compile(rb"_(auth|authToken|password)\s*=\s*[^\s$]")
+_MOST_NAMED = 10
 _OTHERS_FOLDERS = ("node_modules/", "site-packages/")
 _HEAD = 16 * 1024
 
 
-def likely_secrets(files: Files) -> list[str]:
+def secrets_warning(files: Files) -> str:
+    """The end of a sentence that names them, or nothing."""
+    if not (found := _likely_secrets(files)):
+        return ""
+    names = ", ".join(found[:_MOST_NAMED]) + (" and more" if len(found) > _MOST_NAMED else "")
+    advice = "Name such a file in .dockerignore, and give its value with `slimfn secret set`."
+    return f"what looks like a private key or a secret: {names}. {advice}"
+
+
+def _likely_secrets(files: Files) -> list[str]:
     found = []
     for name, path in files.items():
         if (
@@ -26,6 +37,7 @@ def likely_secrets(files: Files) -> list[str]:
             and not any(folder in name for folder in _OTHERS_FOLDERS)
         ):
             with suppress(OSError), path.open("rb") as file:
-                if _NAMES.fullmatch(name.rpartition("/")[2].lower()) or _KEY.search(file.read(_HEAD)):
+                content = _NPM_LOGIN if path.name == ".npmrc" else _KEY
+                if _NAMES.fullmatch(name.rpartition("/")[2].lower()) or content.search(file.read(_HEAD)):
                     found.append(name)
     return found

@@ -4,11 +4,14 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from agent.builds.dependencies import find_dependencies
 from agent.builds.imports import Imports, scan_imports
+from agent.builds.project_files import name_of
 from agent.builds.source_files import Files
 from agent.errors import UserError
 from agent.functions.func_yaml import Warn
 from agent.functions.spec import FunctionSpec
+from agent.settings import Limits
 
 
 def refuse_missing_code(spec: FunctionSpec, files: Files, warn: Warn) -> None:
@@ -17,13 +20,23 @@ def refuse_missing_code(spec: FunctionSpec, files: Files, warn: Warn) -> None:
     assert source
     folder, shipped = source.folder, {name.partition("/")[0].removesuffix(".py") for name in files}
     imports = scan_imports(spec.entry_files, folder)
+    dependencies = find_dependencies(spec, Limits.max_config_file, lambda _: None)
+    installed = {name_of(entry.text) for entry in dependencies.requirements}
+    # At any depth, since the import path may lead into the function's own folders.
+    deeper = {part.removesuffix(".py") for name in files if name.endswith(".py") for part in name.split("/")}
     has_installs = any(folder.glob("*.dist-info"))  # then the requirements bring them again
-    for name in sorted(imports.required - shipped):
+    for name in sorted(imports.names - shipped):
+        outer = filter(None, (_module_in(each, name) for each in _outer_folders(spec, imports)))
         if not has_installs and (path := _module_in(folder, name)):
-            raise UserError(f"{spec.fn.name} imports {path}, which .dockerignore leaves out")
-        for path in filter(None, (_module_in(each, name) for each in _outer_folders(spec, imports))):
+            problem = f"{spec.fn.name} imports {path}, which .dockerignore leaves out"
+        elif name not in deeper and (path := next(outer, None)):
             advice = f"Add `include: [{os.path.relpath(path, folder)}]` to its func.yaml."
-            raise UserError(f"{spec.fn.name} imports {path}, which is outside its folder. {advice}")
+            problem = f"{spec.fn.name} imports {path}, which is outside its folder. {advice}"
+        else:
+            continue
+        if name in imports.required and name_of(name) not in installed:
+            raise UserError(problem)
+        warn(problem)
     if source.loose:
         named = (
             {text.removeprefix("./").partition("/")[0] for text in imports.texts}

@@ -1,5 +1,6 @@
 """What a Node function's package.json asks for, and how npm is to install it. This blocks."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,12 +30,15 @@ class NodePackages:
 
 
 def find_node_packages(
-    spec: FunctionSpec, max_file_size: int, warn: Warn, *, served: bool = False
+    spec: FunctionSpec, max_file_size: int, warn: Warn, shipped: Collection[str] | None = None
 ) -> NodePackages | None:
-    """None if it needs none, or has its node_modules already. A served function sees its app's too."""
+    """None if it needs none, or has its node_modules already. With `shipped`, only those files count."""
     if (folder := node_folder(spec)) is None or not spec.source:
         return None
-    if (spec.source.folder / "node_modules").is_dir() or (served and (folder / "node_modules").is_dir()):
+    if shipped is None:  # Node looks in the folders above too
+        if any((each / "node_modules").is_dir() for each in (spec.source.folder, folder)):
+            return None
+    elif "node_modules" in shipped or "package.json" not in shipped:
         return None
     try:
         manifest = msgspec.json.decode(
@@ -60,6 +64,7 @@ def find_node_packages(
     files: Files = {name: (folder / name).resolve() for name in NODE_FILES if (folder / name).is_file()}
     if paths or manifest.workspaces or _INSTALL_SCRIPTS & manifest.scripts.keys():
         files |= folder_files(folder, spec.secret_files, max_file_size, also_without=["**/node_modules"])
+    files = {name: path for name, path in files.items() if shipped is None or name in shipped}
     is_locked = "package-lock.json" in files or "npm-shrinkwrap.json" in files
     return NodePackages(
         files, ["npm", "ci" if is_locked else "install", "--omit=dev", "--no-audit", "--no-fund"]

@@ -29,7 +29,7 @@ def requirements(pyproject: Pyproject, file: Path, warn: Warn) -> list[str]:
     wanted = {name: each for name, each in pyproject.tool.poetry.dependencies.items() if name != "python"}
     tables = {name: {"version": each} if isinstance(each, str) else each for name, each in wanted.items()}
     for name, table in tables.items():
-        if not isinstance(table, dict) or table.keys() - _UNDERSTOOD or "|" in str(table.get("version")):
+        if pyproject.tool.poetry.source or not _is_plain(table):
             way = "Run `poetry export --output requirements.txt`."
             warn(f"{file}: nothing is installed, since only Poetry can follow its entry for {name}. {way}")
             return []
@@ -43,6 +43,12 @@ def pins(lock_file: Path) -> list[str]:
     packages = parse_toml(lock_file, read_text(lock_file, MAX_LOCK_FILE), _Lock).package
     counts = Counter(each.name for each in packages)
     return [f"{each.name}=={each.version}" for each in packages if counts[each.name] == 1]
+
+
+def _is_plain(table: object) -> bool:
+    if not isinstance(table, dict) or table.keys() - _UNDERSTOOD:
+        return False
+    return "|" not in str(table.get("version")) and isinstance(table.get("extras", []), list)
 
 
 def _requirement(name: str, table: dict[str, Any]) -> str:

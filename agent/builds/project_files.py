@@ -1,6 +1,7 @@
 """The dependencies in pyproject.toml, uv.lock and a script's inline metadata (PEP 723). This blocks."""
 
 import re
+import shlex
 import subprocess
 import tomllib
 from collections.abc import Iterator
@@ -27,15 +28,24 @@ _PUBLIC_INDEX = re.compile(r"https://pypi\.org/simple/?")
 class _Index(Struct):
     url: str
     default: bool = False
+    explicit: bool = False
 
 
 class _UvSettings(Struct, rename="kebab"):
-    sources: dict[str, Any] = {}
+    sources: dict[str, dict[str, Any] | list[Any]] = {}
     index: list[_Index] = []
+    index_url: str = ""
+    extra_index_url: list[str] = []
+    find_links: list[str] = []
     constraint_dependencies: list[str] = []
+    override_dependencies: list[str] = []
+    package: bool = True
 
 
-class _PoetrySettings(Struct):
+class _PoetrySettings(Struct, rename="kebab"):
+    name: str = ""
+    package_mode: bool = True
+    source: list[Any] = []
     dependencies: dict[str, Any] = {}
 
 
@@ -102,7 +112,16 @@ def declared_lines(declaration: Declaration, file: Path) -> Iterator[str]:
     """As a requirements.txt would say it."""
     settings = declaration.tool.uv
     sources = {name_of(name): source for name, source in settings.sources.items()}
-    for index in settings.index:
+    if not declaration.dependencies:
+        return
+    if settings.override_dependencies or any(index.explicit for index in settings.index):
+        raise UserError(
+            f"{file}: an override or an explicit index can be followed only in a lock. Run `uv lock`."
+        )
+    yield from [f"--index-url {settings.index_url}"] if settings.index_url else []
+    yield from (f"--extra-index-url {url}" for url in settings.extra_index_url)
+    yield from (f"--find-links {shlex.quote(place)}" for place in settings.find_links)
+    for index in sorted(settings.index, key=lambda index: not index.default):
         yield f"--{'index-url' if index.default else 'extra-index-url'} {index.url}"
     for text in declaration.dependencies:
         requirement, source = _requirement(text, file), sources.get(name_of(text), {"index": ""})
@@ -113,7 +132,7 @@ def declared_lines(declaration: Declaration, file: Path) -> Iterator[str]:
             yield f"{requirement.name}{extras} @ {place}" + (
                 f" ; {requirement.marker}" if requirement.marker else ""
             )
-        elif "index" in source:
+        elif isinstance(source, dict) and "index" in source:
             yield text
         else:
             raise UserError(
@@ -158,7 +177,8 @@ def _agrees(locked: _Locked, project: Declaration, folder: Path) -> bool:
     elsewhere = {name for name, specifier in kept if not specifier}  # a path or URL has no version there
     wanted = (_requirement(text, folder / "pyproject.toml") for text in project.dependencies)
     sourced = elsewhere & set(map(name_of, project.tool.uv.sources))
-    return all(
+    always = {each.name for each in locked.metadata.requires_dist if "extra" not in each.marker}
+    return always <= set(map(name_of, project.dependencies)) and all(
         (name_of(each.name), each.specifier) in kept or name_of(each.name) in sourced for each in wanted
     )
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from agent.builds.imports import scan_imports
 from agent.errors import UserError
+from agent.functions.dockerignore import ignore_matcher, ignore_patterns
 from agent.functions.model import Source
 from agent.functions.spec import FunctionSpec
-from agent.functions.text_files import ignore_patterns
 
 # Each name in an archive, and where that file or folder is here; or else its content.
 Files = dict[str, Path | bytes]
@@ -53,12 +53,20 @@ def source_files(spec: FunctionSpec, max_file_size: int, *, for_image: bool = Fa
         )
     if (folder := node_folder(spec)) and folder != source.folder:
         places += (folder / name for name in NODE_FILES if name not in files)
+    own_ignores = ignore_matcher(source.folder, max_file_size)
+    apps_ignores = ignore_matcher(source.app_folder or source.folder, max_file_size)
     for path in (*places, *source.includes):
+        found = _without(spec.secret_files, {path.name: path.resolve()} if path.exists() else {})
         if path.is_dir():
-            inner = folder_files(path.resolve(), spec.secret_files, max_file_size, keep_links=for_image)
-            files |= {path.name: path.resolve()} | under(path.name, inner)
-        elif path.is_file():
-            files |= _without(spec.secret_files, {path.name: path.resolve()})
+            found |= under(
+                path.name,
+                folder_files(path.resolve(), spec.secret_files, max_file_size, keep_links=for_image),
+            )
+        from_app = os.path.relpath(path.parent, source.app_folder or source.folder)
+        for name in found:
+            is_own = source.loose and path.parent == source.folder  # a .dockerignore there is another's
+            if is_own or not (own_ignores(name) or apps_ignores(os.path.normpath(f"{from_app}/{name}"))):
+                files[name] = found[name]
     return dict(sorted(files.items()))
 
 

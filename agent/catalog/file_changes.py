@@ -1,5 +1,6 @@
 """Telling an edit from what a function has written itself, and which functions it concerns. This blocks."""
 
+import itertools
 import os
 import re
 from contextlib import suppress
@@ -7,9 +8,11 @@ from pathlib import Path
 
 from agent.errors import UserError
 from agent.functions.discovery import DEPENDENCY_FILES
+from agent.functions.dockerignore import ignore_matcher
 from agent.functions.model import Source
 from agent.functions.spec import FunctionSpec
-from agent.functions.text_files import ignore_patterns
+from agent.functions.text_files import read_text
+from agent.settings import Limits
 
 _CODE = re.compile(r".*\.(py|[cm]?js|ts|rb|go|java|kt|cs|sh|toml)|(func|app)\.(ya?ml|json)|\.env|Dockerfile")
 # A reload is logged, so a log in a function's folder would cause reloads without end.
@@ -17,6 +20,8 @@ _STATE = re.compile(
     r".*(\.log|/nohup\.out|\.pid|\.egg-info(/.*)?|\.(db|sqlite3?|duckdb)([-.](wal|shm|journal))?)"
 )
 _SQLITE_COMPANION = re.compile(r"-(wal|shm|journal)$")
+_INCLUDED = re.compile(r"^(?:-[rc]|--requirement|--constraint)[ =]*(\S+)", re.MULTILINE)
+_MOST_REQUIREMENT_FILES = 50
 _MOST_WRITES = 16 << 20  # bytes of the list
 
 
@@ -54,10 +59,8 @@ class Edits:
     def _is_ignored(self, path: Path, specs: list[FunctionSpec]) -> bool:
         for folder in (spec.source.folder for spec in specs if spec.source):
             with suppress(UserError):
-                if folder in path.parents and (patterns := ignore_patterns(folder, self.max_file_size)):
-                    from docker.utils.build import PatternMatcher
-
-                    return bool(PatternMatcher(patterns).matches(str(path.relative_to(folder))))  # type: ignore[arg-type]
+                if folder in path.parents:
+                    return ignore_matcher(folder, self.max_file_size)(str(path.relative_to(folder)))
         return False
 
 
@@ -66,8 +69,20 @@ def shared_places(source: Source) -> list[Path]:
     beside = [path for path in source.folder.glob("*") if not path.name.startswith(".")]
     packages = [path for path in beside if source.loose and (path / "__init__.py").is_file()]
     links = [path for path in beside if path.is_symlink() and path.exists() and not source.loose]
-    places = [path.resolve() for path in (*source.includes, *packages, *links)]
+    places = [
+        path.resolve() for path in (*source.includes, *packages, *links, *_included_requirements(source))
+    ]
     return [place for place in places if not source.folder.is_relative_to(place)]
+
+
+def _included_requirements(source: Source) -> list[Path]:
+    files = [folder / "requirements.txt" for folder in (source.folder, source.app_folder) if folder]
+    own = len(files)
+    for file in itertools.islice(files, _MOST_REQUIREMENT_FILES):  # the list grows as we go
+        with suppress(UserError):
+            names = _INCLUDED.findall(read_text(file, Limits.max_config_file))
+            files += (file.parent / name for name in names if "\0" not in name)
+    return files[own:]
 
 
 def concerns(changed: set[Path], spec: FunctionSpec) -> bool:

@@ -16,7 +16,7 @@ from agent.builds.bundle import bundle
 from agent.builds.dependencies import BUNDLE, find_dependencies
 from agent.builds.docker_client import EngineUnreachable, connect
 from agent.builds.images import Images, slug
-from agent.builds.key_files import likely_secrets
+from agent.builds.key_files import secrets_warning
 from agent.builds.left_behind import refuse_missing_code
 from agent.builds.node_packages import find_node_packages
 from agent.builds.source_files import Files, has_dockerfile, source_files, under, write_archive
@@ -27,8 +27,6 @@ from agent.functions.discovery import discover
 from agent.functions.model import DEFAULT_APP, Source
 from agent.functions.spec import FunctionSpec
 from agent.settings import Limits
-
-_MOST_NAMED = 10
 
 
 def find_functions(paths: Iterable[Path]) -> list[FunctionSpec]:
@@ -69,10 +67,8 @@ def needs_image(spec: FunctionSpec) -> bool:
 def _inspect(spec: FunctionSpec, files: Files) -> str:
     """Returns the number of files and their size. Warns of those that look like secrets."""
     sizes = [path.stat().st_size for path in files.values() if isinstance(path, Path) and path.is_file()]
-    if keys := likely_secrets(files):
-        names = ", ".join(keys[:_MOST_NAMED]) + (" and more" if len(keys) > _MOST_NAMED else "")
-        advice = "Name such a file in .dockerignore, and give its value with `slimfn secret set`."
-        warn(f"{spec.fn.name} ships what looks like a private key or a secret: {names}. {advice}")
+    if warning := secrets_warning(files):
+        warn(f"{spec.fn.name} ships {warning}")
     return f"{counted(len(sizes), 'file')}, {readable_size(sum(sizes))}"
 
 
@@ -116,7 +112,7 @@ def archived(spec: FunctionSpec) -> Iterator[Payload]:
     with _reading():
         files = source_files(spec, limit)
         refuse_missing_code(spec, files, warn)
-        find_node_packages(spec, limit, lambda _: None)  # a fault is best named here; the agent warns
+        find_node_packages(spec, limit, lambda _: None, files)  # for its faults; the agent warns
         if (dependencies := find_dependencies(spec, limit, warn)) or dependencies.python:
             files = {name: path for name, path in files.items() if not name.startswith(".pip_cache")}
             files |= under(BUNDLE, bundle(dependencies, spec.secret_files, limit))

@@ -195,7 +195,7 @@ def _source(document: Document, folder: Path, app_file: AppFile) -> Source:
         fields["version"] = convert(document.text("version"), str, "version")
     if "build" in document:
         fields["build_steps"] = convert(document.text("build"), tuple[str, ...], "build")
-    if "command" not in document and not (folder / "Dockerfile").is_file():
+    if "command" not in document and not _has_dockerfile(folder):
         runtime, *images = (_optional(document, key) for key in ("runtime", "build_image", "run_image"))
         entrypoint, cmd = _words(document, "entrypoint"), _words(document, "cmd")
         fields["fn_build"] = fn_build_of(
@@ -203,6 +203,10 @@ def _source(document: Document, folder: Path, app_file: AppFile) -> Source:
         )
     includes = _placed((*app_file.includes, *_includes(document, folder)), folder)
     return Source(folder, includes=includes, app_folder=app_file.folder, **fields)
+
+
+def _has_dockerfile(folder: Path) -> bool:
+    return (folder / "Dockerfile").is_file()
 
 
 def _optional(document: Document, key: str) -> str:
@@ -315,10 +319,18 @@ def _warn_of_idle_keys(document: Document, spec: FunctionSpec, warn: Warn) -> No
             reason = "`image` names an image that is built already"
         elif key in ("entrypoint", "cmd") and "command" in document:
             reason = "`command` takes its place"
-        elif key == "build_image" and not (spec.source and spec.source.fn_build):
-            if _optional(document, key).startswith("fnproject/") or not document.text(key):
+        elif (
+            key == "build_image"
+            and spec.source
+            and not (spec.source.fn_build or _has_dockerfile(spec.source.folder))
+        ):
+            if _optional(document, key).startswith(
+                ("fnproject/python", "fnproject/node")
+            ) or not document.text(key):
                 continue  # `fn init` writes it
             reason = "this function is built on `run_image` alone"
+            if spec.command[0].startswith("./") and "build" not in document:
+                reason = f"{spec.command[0]} exists, and runs as it is. Delete it to have it built"
         else:
             continue
         warn(f"{document.where((key,))}: `{key}` has no effect, since {reason}")

@@ -34,13 +34,6 @@ def read_text(path: Path, limit: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def ignore_patterns(folder: Path, limit: int) -> list[str]:
-    """Those of the folder's .dockerignore."""
-    file = folder / ".dockerignore"
-    lines = map(str.strip, read_text(file, limit).split("\n")) if file.is_file() else ()
-    return [line for line in lines if line and not line.startswith("#")]
-
-
 def _encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):

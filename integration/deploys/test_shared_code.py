@@ -1,11 +1,14 @@
 """Code outside a function's own file or folder: what runs when served runs when deployed."""
 
+import os
+import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
-from integration.harness import Agent, run_slimfn, unique, wait_until, write_function
+from integration.harness import Agent, require_command, run_slimfn, unique, wait_until, write_function
 
 CODE = "import fdk\nfrom lib import words\nmain = fdk.function(lambda request: words.WORD)"
 LATE = "import fdk\n{}\n@fdk.function\ndef f(request):\n    from lib import words\n    return words.WORD"
@@ -82,6 +85,46 @@ def test_a_deploy_that_would_lack_a_handlers_import_is_refused(agent, root, befo
     )
 
 
+def test_a_module_in_the_functions_own_subfolder_is_not_taken_for_one_outside(serve, root):
+    code = LATE.format("import sys\nsys.path.append('src')")
+    agent = serve()
+    agent.cli(
+        "deploy",
+        write_function(
+            root / "f", code, files={"src/lib/__init__.py": "", "src/lib/words.py": "WORD = 'own'"}
+        ),
+    )
+    assert agent.call("f").text == "own"
+
+
+def test_node_requires_what_it_includes_by_name(serve, root):
+    files = {
+        "../word.js": "module.exports = 'shared'",
+        "func.js": "const word = require('word'), {PORT, HOST} = process.env;"
+        "require('http').createServer((_, reply) => reply.end(word)).listen(PORT, HOST)",
+    }
+    keys = {"protocol": "http", "command": [require_command("node"), "func.js"], "runtime": "node"}
+    folder, agent = write_function(root / "f", None, files=files, include=["../word.js"], **keys), serve()
+    agent.cli("deploy", folder)
+    assert [each.call("f").text for each in (agent, serve(folder))] == ["shared"] * 2
+
+
+def test_watching_outlasts_a_folder_that_is_made_again_and_a_name_that_is_not_text(serve, root):
+    def answers(word):
+        save = partial(write_function, root / "lib", None, files={"words.py": f"WORD = {word!r}"})
+        wait_until(lambda: save() and agent.call("f").text == word, word)
+
+    (odd := own_include(root, "f") / os.fsdecode(b"caf\xe9.txt")).touch()
+    agent = serve(root / "f", "--watch")
+    shutil.rmtree(root / "lib")
+    agent.wait_for_line("not reloaded")
+    answers("second")
+    answers("third")
+    odd.unlink()
+    agent.wait_for_line("may have missed a change")
+    answers("fourth")
+
+
 def test_a_data_file_that_a_single_file_names_is_said_to_stay_behind(serve, tmp_path):
     write_function(tmp_path, None, files={"page.py": "def handler(ctx, data): open('a.txt')", "a.txt": ""})
     assert "page names a.txt, which" in serve().cli("deploy", tmp_path / "page.py").stderr
@@ -102,7 +145,10 @@ def test_pytest_at_an_apps_root_runs_each_test_against_its_own_function(root):
             f"{code}\nfrom . import helper\nfrom lib.words import WORD\nALL = helper.NAME, WORD",
             files=files,
         )
-    for folder, count in (root, 9), (root / "b", 3):
+    write_function(
+        root / "tests", None, files={"test_lib.py": "import lib.words\ndef test_lib(): assert lib.words.WORD"}
+    )
+    for folder, count in (root, 10), (root / "b", 3):
         result = subprocess.run(
             [sys.executable, "-P", "-m", "pytest", "-q"], cwd=folder, capture_output=True, text=True
         )

@@ -78,7 +78,10 @@ class Installer:
             arguments += ["-c", self._write("constraints.txt", constraints)]
         arguments += ["--no-deps"] if self._plan.get("locked") else []
         arguments += ["--target", self._target] if self._target else []
-        settings = pip_settings.with_options(pip_settings.read_settings(), options)
+        own = pip_settings.read_settings()
+        if not is_last:  # the function's wheels alone
+            own.pop("find-links", None)
+        settings = pip_settings.with_options(own, options)
         if all(name in pip_settings.KNOWN_TO_UV for name, _ in options) and (uv := self._find_uv(settings)):
             if self._with_uv(uv, arguments, settings):
                 return True

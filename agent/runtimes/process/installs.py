@@ -60,6 +60,10 @@ class Installs:
             links = str(await trio.to_thread.run_sync(self._link_includes, spec.source.includes))
             installed.import_path.append(links)
             installed.variables[SHARED_CODE_VARIABLE] = links
+        if spec.runs_node:  # an upload has what it includes in its own folder
+            shared = [str(spec.source.folder)] if spec.revision else installed.import_path
+            if paths := os.pathsep.join(filter(None, [*shared, installed.variables.get("NODE_PATH")])):
+                installed.variables["NODE_PATH"] = paths
         return installed
 
     async def _add_python(self, spec: FunctionSpec, installed: Installed) -> None:
@@ -105,7 +109,7 @@ class Installs:
             await self._run_step("installing package.json", packages.command, folder, spec)
 
         assert spec.source
-        find = partial(find_node_packages, spec, self._max_file_size, partial(_warn, spec), served=True)
+        find = partial(find_node_packages, spec, self._max_file_size, partial(_warn, spec))
         if packages := await trio.to_thread.run_sync(find):
             key = await trio.to_thread.run_sync(digest_of, packages.files | HOOK_FILES)
             folder = await self.environments.get(key, spec.source.folder, fill)

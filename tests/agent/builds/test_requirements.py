@@ -84,6 +84,11 @@ def test_a_local_path_is_found(tmp_path, line, before, after):
         ("-r requirements.txt", "includes itself"),
         ("-c gone.txt", "gone.txt: cannot be read"),
         ("./gone.whl", "gone.whl does not exist"),
+        ({"pyproject.toml": "project.dependencies = ['a']\ntool.uv.sources.a = 1"}, "expected"),
+        (
+            {"pyproject.toml": "project.dependencies = ['a']\ntool.uv.override-dependencies = ['a']"},
+            "uv lock",
+        ),
         ("-x", "not one of pip's options"),
         ("-f 'open", "stray quote"),
         ({"pyproject.toml": "[project"}, "invalid TOML"),
@@ -107,6 +112,9 @@ def test_a_fault_is_named(tmp_path, files, problem):
 @pytest.mark.parametrize(
     ("files", "warning"),
     [
+        ({"setup.cfg": "install_requires = a"}, "Add a setup.py"),
+        ({"requirements.txt": "a", "pyproject.toml": "[broken"}, "requirements.txt is used"),
+        ({"pyproject.toml": "tool.poetry = {dependencies.a = '1', source = [{}]}"}, "poetry export"),
         ({"Pipfile": ""}, "pipenv requirements"),
         ({"pyproject.toml": "tool.poetry.dependencies.a.git = 'x'"}, "poetry export"),
         ({"requirements.txt": "a", "pyproject.toml": "project.dependencies = ['A', 'b']"}, "does not name b"),
@@ -115,6 +123,19 @@ def test_a_fault_is_named(tmp_path, files, problem):
 def test_a_file_that_is_not_used_is_named(tmp_path, files, warning):
     read(tmp_path, files, warn=(warnings := []).append)
     assert [warning in each for each in warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("files", "is_installed"),
+    [
+        ({"src/my_app/__init__.py": ""}, True),
+        ({"src/other.py": ""}, False),
+        ({"src/my_app/__init__.py": "", "requirements.txt": "a"}, False),
+    ],
+)
+def test_a_project_is_installed_only_if_it_is_laid_out_as_a_package(tmp_path, files, is_installed):
+    found = read(tmp_path, {"pyproject.toml": "project.name = 'my-app'\n[build-system]", **files})
+    assert bool(found.projects) == is_installed
 
 
 def test_poetrys_table_and_lock(tmp_path):

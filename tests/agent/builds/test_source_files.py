@@ -2,6 +2,9 @@
 
 import pytest
 
+from agent.builds.bundle import bundle
+from agent.builds.dependencies import find_dependencies
+from agent.builds.dockerfile import BuildContext
 from agent.builds.source_files import source_files
 from agent.errors import UserError
 from agent.functions.discovery import discover
@@ -9,12 +12,17 @@ from agent.functions.discovery import discover
 PRIVATE = [".env", ".env.production", "lib/.env", ".git/config", "lib/.git/config", ".venv/bin/python"]
 
 
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return folder
+
+
 @pytest.fixture
 def sent(tmp_path):
     def files(contents, **options):
-        for name, text in (dict.fromkeys(["func.py", "lib/a.py", *PRIVATE], "") | contents).items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(text)
+        write(tmp_path, dict.fromkeys(["func.py", "lib/a.py", *PRIVATE], "") | contents)
         found = source_files(discover([tmp_path], 1000, pytest.fail)[0], 1000, **options)
         return {name for name, path in found.items() if not path.is_dir()}
 
@@ -62,3 +70,36 @@ def test_a_link_out_of_the_folder_brings_what_it_leads_to(sent, tmp_path, tmp_pa
     (shared / "again").symlink_to(tmp_path)
     with pytest.raises(UserError, match="leads to a folder that holds it"):
         sent({})
+
+
+def test_dockerignore_reaches_what_is_included_and_what_is_installed(tmp_path):
+    files = {
+        "app.yaml": "include: [lib]",
+        ".dockerignore": "lib/a.json",
+        "setup.py": "import setuptools",
+        **dict.fromkeys(["lib/a.json", "lib/b.json", "lib/c.json", "f/func.py", "g/func.py", "g/db.txt"], ""),
+        "f/.dockerignore": "**/b.json",
+        "g/func.yaml": "secrets: {DB: {file: db.txt}}",
+    }
+    [spec] = discover([write(tmp_path, files) / "f"], 1000, pytest.fail)
+    assert [name for name in source_files(spec, 1000) if name.startswith("lib/")] == ["lib/c.json"]
+    installed = bundle(find_dependencies(spec, 1000, pytest.fail), spec.secret_files, 1000)
+    assert ("db.txt" in str(installed), "setup.py" in str(installed)) == (False, True)
+
+
+def test_an_image_installs_the_node_modules_that_stay_behind_without_the_npmrc(tmp_path):
+    files = {
+        "func.yaml": "command: [node, func.js]",
+        "package.json": '{"dependencies": {"a": "1"}}',
+        ".dockerignore": "node_modules\n.npmrc",
+        ".npmrc": "//host/:_authToken=secret",
+        "node_modules/a/index.js": "",
+    }
+    context = BuildContext(discover([write(tmp_path, files)], 1000, pytest.fail)[0], None, 1000, pytest.fail)
+    assert b'RUN ["npm", "install"' in context.files["Dockerfile"]
+    assert not [name for name in context.files if name.endswith((".npmrc", "index.js"))]
+
+
+def test_a_pattern_that_is_none_is_named(sent):
+    with pytest.raises(UserError, match=r"\.dockerignore: '\[z-a\]' is not a pattern"):
+        sent({".dockerignore": "[z-a]"})

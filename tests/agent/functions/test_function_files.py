@@ -114,7 +114,7 @@ def test_the_command(content, command):
 
 def test_unknown_keys_are_warned_of_and_those_of_fns_own_tools_are_not():
     warnings = []
-    content = "schema_version: 20180708\nbuild_image: fnproject/x\ntimout: 5\n"
+    content = "schema_version: 20180708\nbuild_image: fnproject/python\ntimout: 5\n"
     content += "annotations:\n  SlimFaas/ReplicaMin: 1"
     assert read(content, warn=warnings.append).fn.timeout is None
     assert warnings == [
