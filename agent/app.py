@@ -35,6 +35,7 @@ from agent.gateway.debug import DebugRoutes
 from agent.gateway.events import EventRoutes
 from agent.gateway.metrics import MetricsRoute
 from agent.gateway.rate_limits import RateLimits
+from agent.gateway.refusal_log import with_refusals_logged
 from agent.gateway.startup_banner import banner
 from agent.gateway.status import StatusRoutes
 from agent.gateway.status_stream.route import StatusStream
@@ -114,11 +115,12 @@ async def serve(settings: Settings) -> None:
 
         def call_routes(targets: Targets) -> dict[str, Route]:
             queued = QueueRoutes(targets, registry, queue, limits.max_result)
-            return {
+            routes = {
                 **queued.routes(),
                 **CallRoutes(targets, queued, registry, space, nursery).routes(),
                 **EventRoutes(targets, queue, data.path, backend.pass_event_on).routes(),
             }
+            return with_refusals_logged(routes)
 
         targets = Targets(registry, access, rate_limits)
         replica_routes = call_routes(Targets(registry, access, rate_limits, for_replicas=True))

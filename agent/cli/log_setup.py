@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agent.errors import UserError
+from agent.observability import access_log
 from agent.observability.log import log, logging_to
 from agent.observability.traces.export import exporting_spans
 
 
 @contextmanager
-def reporting(service: str, log_level: str, log_format: str) -> Iterator[None]:
+def reporting(service: str, log_level: str, log_format: str, *, log_calls: bool = False) -> Iterator[None]:
     with logging_to(sys.stdout.fileno(), log_level, log_format):
         try:
-            with exporting_spans(service):
+            with exporting_spans(service), access_log.writing(log_calls or log_level == "debug"):
                 yield
         except Exception as error:
             if log_format != "json":

@@ -95,10 +95,11 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
     help="Encrypt stored secrets with the key in this file, which is made if it is missing.",
 )
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
+@option("--access-log", is_flag=True, help="Log one line for each call.")
 @serving_options
 @kubernetes_options
 @limit_options(*LIMITS)
-def serve(log_level: str, log_format: str, **values: Any) -> None:
+def serve(log_level: str, log_format: str, access_log: bool, **values: Any) -> None:
     """Run the agent, and serve the functions in each PATH.
 
     A PATH is a function's folder, a folder of such folders, or a single .py file. Each option can
@@ -116,5 +117,5 @@ def serve(log_level: str, log_format: str, **values: Any) -> None:
     from agent.clock import RunningClock
 
     limits = Limits(**{name: values.pop(name) for name in LIMITS})
-    with reporting("slimfn", log_level, log_format):
+    with reporting("slimfn", log_level, log_format, log_calls=access_log):
         trio.run(app.serve, Settings(limits=limits, **values), clock=RunningClock())

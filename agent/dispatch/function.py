@@ -15,6 +15,7 @@ from agent.dispatch.pool import Member, Place, Pool
 from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import HttpError, Respond, Response
 from agent.http.tunnel import GOING_AWAY, Switched
+from agent.observability import access_log
 from agent.observability.log import about, log
 from agent.observability.traces import tracing
 from agent.tasks import in_background
@@ -139,8 +140,14 @@ class Function:
         wait = min(progress.started, now) - progress.arrived
         counters.statuses[progress.status] += 1
         counters.waits.add(wait)
-        counters.calls.add(
-            now - progress.arrived - (wait if call.try_info else 0)
-        )  # nobody awaits a queued call
+        seconds = now - progress.arrived - (wait if call.try_info else 0)  # nobody awaits a queued call
+        counters.calls.add(seconds)
         counters.cold_calls += progress.cold
         self.history.ended(progress.entry, now, progress.status, progress.problem)
+        if access_log.enabled:
+            self.log_access(call, progress.status, seconds)
+
+    def log_access(self, call: Call, status: int, seconds: float) -> None:
+        extra = about(self.spec.label, call.id, call.revision or self.spec.revision)
+        try_number = call.try_info.number if call.try_info else 0
+        access_log.write(call.method, call.url, status, seconds, extra, try_number)

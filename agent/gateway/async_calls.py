@@ -1,7 +1,10 @@
 """/async-function, and the routes for a queued call's callback, status and result."""
 
 import re
+from dataclasses import replace
 from urllib.parse import quote
+
+import trio
 
 from agent.catalog.registry import Registry
 from agent.gateway.cors import refuse_preflight
@@ -10,6 +13,7 @@ from agent.gateway.websockets import refuse_websocket
 from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response, json_response, without
 from agent.http.router import Route, require, segments, shift
+from agent.observability import access_log
 from agent.observability.traces.tracing import publishing
 from agent.queue.enqueue import EnqueueOptions
 from agent.queue.lifecycle import UNFINISHED, Record
@@ -42,6 +46,7 @@ class QueueRoutes:
         await self.accept(exchange, self._targets.by_name(exchange, *shift(rest)))
 
     async def accept(self, exchange: Exchange, target: Target) -> None:
+        began = trio.current_time()
         key = wire.find(exchange.headers, b"idempotency-key")
         if key is not None and not _KEY.fullmatch(key):
             raise HttpError(400, "an Idempotency-Key is 1 to 255 printable ASCII characters")
@@ -56,6 +61,8 @@ class QueueRoutes:
             headers.append((b"Idempotent-Replayed", b"true"))
         else:
             target.function.history.queued(target.function.spec, target.call, enqueued.id)
+        if access_log.enabled:
+            target.function.log_access(replace(target.call, id=enqueued.id), 202, trio.current_time() - began)
         await exchange.respond(Response(202, headers))
 
     async def callback(self, exchange: Exchange, rest: bytes) -> None:

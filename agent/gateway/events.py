@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import trio
+
 from agent.errors import StorageUnavailable
 from agent.gateway.cors import refuse_preflight
 from agent.gateway.targets import Target, Targets
@@ -10,6 +12,7 @@ from agent.http.exchange import Exchange
 from agent.http.messages import HttpError, Response
 from agent.http.router import Route, shift
 from agent.http.spool import Spool, spooled
+from agent.observability import access_log
 from agent.observability.log import about, log
 from agent.observability.traces.tracing import publishing
 from agent.queue.events import PeerDelivery, deliver_event
@@ -30,6 +33,7 @@ class EventRoutes:
         return {"publish-event": self.publish}
 
     async def publish(self, exchange: Exchange, rest: bytes) -> None:
+        began = trio.current_time()
         refuse_preflight(exchange)
         refuse_websocket(exchange, "/publish-event")
         targets = self._targets.by_event(exchange, *shift(rest))
@@ -40,6 +44,8 @@ class EventRoutes:
             if errors := await self._deliver([target for target in targets if target not in own], body):
                 raise errors[0]
             exchange.keep_alive = exchange.keep_alive and not own
+            if access_log.enabled:
+                access_log.write(exchange.method, exchange.path, 204, trio.current_time() - began)
             try:
                 await exchange.respond(Response(204))
             finally:

@@ -19,6 +19,7 @@ from agent.http.messages import ClientFault, HttpError, Response, without
 from agent.http.read_ahead import BufferSpace, ReadAhead
 from agent.http.router import Route, no_route, require, shift
 from agent.http.tunnel import Switched
+from agent.observability import access_log
 from agent.settings import MIB
 from fdk import wire
 
@@ -93,7 +94,14 @@ class CallRoutes:
                 aclosing(ReadAhead(call.body, self._space, function.spec.fn.id))
             )
             function.pool.touch()  # so that a replica starts meanwhile
-            if not await _receive(body, function, clocks):
+            began = trio.current_time()
+            try:
+                has_come = await _receive(body, function, clocks)
+            except HttpError as error:
+                if access_log.enabled:
+                    function.log_access(call, error.status, trio.current_time() - began)
+                raise
+            if not has_come:
                 function.live_uploads += 1
                 stack.callback(_end_live_upload, function)
             call.body = whole if (whole := body.whole()) is not None else body

@@ -77,6 +77,7 @@ class JsonFormatter(logging.Formatter):
             "revision": getattr(record, "revision", None),
             "call_id": getattr(record, "call_id", None),
             "message": record.getMessage(),
+            **getattr(record, "access", {}),
             "exception": self.formatException(record.exc_info) if record.exc_info else None,
         }
         # Strict parsers refuse the lone surrogates that stand for a file name's undecodable bytes.
@@ -132,6 +133,10 @@ class BackgroundWriter(logging.Handler):
                 return
 
 
+def _is_for_every_level(record: logging.LogRecord) -> bool:
+    return hasattr(record, "plain") or hasattr(record, "access")
+
+
 @contextmanager
 def logging_to(descriptor: int, level: str, log_format: str = "text") -> Iterator[None]:
     # A stream of our own: a thread that is stuck in sys.stdout would abort the interpreter's exit.
@@ -140,7 +145,7 @@ def logging_to(descriptor: int, level: str, log_format: str = "text") -> Iterato
     colour = stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
     handler.setFormatter(JsonFormatter() if log_format == "json" else LineFormatter(colour=colour))
     threshold = logging.getLevelNamesMapping()[level.upper()]
-    handler.addFilter(lambda record: record.levelno >= threshold or getattr(record, "plain", False))
+    handler.addFilter(lambda record: record.levelno >= threshold or _is_for_every_level(record))
     log.setLevel(min(threshold, logging.INFO))
     # On the root, or libraries would write their warnings to stderr: raw, and from the event loop.
     logging.root.addHandler(handler)

@@ -13,6 +13,7 @@ from agent.functions.spec import Clocks
 from agent.http.messages import HttpError, Response, discard
 from agent.http.spool import Spool
 from agent.ids import new_id
+from agent.observability import access_log
 from agent.observability.log import about, log
 from agent.queue.enqueue import EnqueueOptions
 from agent.queue.lifecycle import Try
@@ -104,6 +105,8 @@ class _Delivery:
             if self.member and self._function.spec.virtual:  # an event takes none of a worker's capacity
                 with trio.fail_after(clocks.run):
                     await self.member.replica.call(call, self.respond, started_at + clocks.run)
+                if access_log.enabled:
+                    self._function.log_access(call, self._status, time.time() - started_at)
             else:
                 await self._function.call(call, self, clocks, self.member)
         except (NotDelivered, trio.TooSlowError):
