@@ -32,6 +32,8 @@ CALLER = b"Fn-Slim-Caller"  # the name of the token that the caller showed
 CLIENT = b"Fn-Slim-Client"  # the caller's IP address, as the agent has concluded it
 SCHEME = b"Fn-Slim-Scheme"  # "https" if the URL is, for a worker, which is told only its host and path
 ERROR = b"Fn-Slim-Error"  # on a failure: one line that is safe to show to the caller
+TRACEBACK = b"Fn-Slim-Traceback"  # on a failure: the body is a traceback, which is not for the caller
+MAX_TRACEBACK = 16 * 1024
 
 # SlimFaas's, on a queued call. They travel among the caller's headers.
 ELEMENT_ID = b"SlimFaas-Element-Id"
@@ -51,7 +53,7 @@ AGENT_PACKAGES_VARIABLE = "SLIMFN_AGENT_PACKAGES"
 SHARED_CODE_VARIABLE = "SLIMFN_SHARED_CODE"
 WRITES_VARIABLE = "SLIMFN_WRITES"
 
-# The agent sets this variable to "1". Only then does the FDK use the two extensions below.
+# The agent sets this variable to "1". Only then does the FDK send TRACEBACK, or use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
 
 # Before its socket appears, the FDK creates an empty file of the same name plus this suffix. The

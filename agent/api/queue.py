@@ -39,6 +39,7 @@ class CallDetails(CallView, kw_only=True):
     body: str | None = None
     result_status: int | None = None
     result: str | None = None
+    traceback: str | None = None  # of a dead letter whose handler raised
 
 
 class Count(Struct):
@@ -88,6 +89,7 @@ class QueueApi:
         details = CallDetails(**structs.asdict(view_of(record, self._queue.state_of(record))))
         if not request.identity.may_manage:
             return details
+        details.traceback = record.traceback or None
         if stored := await self._queue.request(record):
             details.query, details.body_size = _text(stored.query), stored.body_size
             details.headers = [(_text(name), _text(value)) for name, value in stored.headers]

@@ -104,14 +104,17 @@ def list_calls(agent: "AgentClient", function: str | None, state: str, limit: in
 @json_option
 @with_agent
 def show(agent: "AgentClient", call_id: str, as_json: bool) -> None:
-    """Show one call: its request, its tries and its result.
+    """Show one call: its request, its tries, and its result or traceback.
 
     \b
     Example:
       slimfn queue show 0193e5a1-7c2f-7b1e-9d44-5f0c8a6e21b7
     """
     call = agent.ask("GET", _path(call_id))
-    (print_json if as_json else print_details)(call)
+    if as_json:
+        print_json(call)
+    else:
+        print_details(call | {"traceback": (call.get("traceback") or "").splitlines() or None})
 
 
 @queue.command()

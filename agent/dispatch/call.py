@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, Self
 
 import trio
 
@@ -56,6 +56,12 @@ class Caller(Protocol):
 
 class CallError(HttpError):
     """The call got no response from its function."""
+
+    traceback = ""  # of the function's exception. It may hold secrets, so it is no part of the response.
+
+    def with_traceback_of(self, other: "CallError") -> Self:
+        self.traceback = other.traceback
+        return self
 
 
 class Failed(CallError):

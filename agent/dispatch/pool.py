@@ -290,7 +290,7 @@ class Pool:
             if isinstance(waiter.outcome, Lease):
                 return waiter.outcome
             if error := waiter.outcome:  # a copy each, since raising writes to an exception
-                raise CallError(error.status, str(error), list(error.headers))
+                raise CallError(error.status, str(error), list(error.headers)).with_traceback_of(error)
             if now >= began + patience:
                 cause = f": {self.wait_reason}" if self.wait_reason else ""
                 raise Unavailable(f"no replica became free within {patience:g} s{cause}")

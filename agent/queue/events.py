@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import trio
 
-from agent.dispatch.call import Call, NotDelivered
+from agent.dispatch.call import Call, CallError, NotDelivered
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
 from agent.functions.spec import Clocks
@@ -114,5 +114,6 @@ class _Delivery:
         except HttpError as error:
             if error.status == 503:
                 return None
-            return Try(started_at, time.time(), error.status, str(error), call.revision)
+            traceback = error.traceback if isinstance(error, CallError) else ""
+            return Try(started_at, time.time(), error.status, str(error), call.revision, traceback)
         return Try(started_at, time.time(), self._status, revision=call.revision)

@@ -38,6 +38,7 @@ class Try(Struct, frozen=True, omit_defaults=True):
     status: int
     message: str = ""  # ours, if the function gave no response
     revision: int = 0  # of the function that it ran on
+    traceback: str = ""  # a record's history keeps none
 
     @property
     def succeeded(self) -> bool:
@@ -75,10 +76,12 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     history: tuple[Try, ...] = ()
     problem: str = ""  # why it is dead, or why it was last put back
     result_size: int = 0
+    traceback: str = ""  # of the try that made it a dead letter. It is for the operator alone.
 
     @property
     def size(self) -> int:
-        return OVERHEAD + self.result_size + (0 if self.state is State.SUCCEEDED else self.request_size)
+        request_size = 0 if self.state is State.SUCCEEDED else self.request_size
+        return OVERHEAD + self.result_size + request_size + len(self.traceback.encode())
 
     @property
     def has_run(self) -> bool:
@@ -141,11 +144,13 @@ def end_try(record: Record, claim_number: int, ended: Try, retries: Retries) -> 
     current = record.state in UNDER_WAY and record.claim_number == claim_number
     if record.state is State.SUCCEEDED or not (current or ended.succeeded):
         return record
-    record = replace(record, history=(*record.history, ended)[-_HISTORY:], problem="")
+    history = (*record.history, replace(ended, traceback=""))[-_HISTORY:]
+    record = replace(record, history=history, problem="", traceback="")
     if ended.succeeded:
         return replace(record, state=State.SUCCEEDED, due=ended.ended_at)
     if (delay := retries.delay_after(record.tries, ended.status)) is not None:
         return replace(record, state=State.RETRYING, due=ended.ended_at + delay)
+    record = replace(record, traceback=ended.traceback)
     return dead_letter(record, ended.ended_at, ended.message or f"the function answered {ended.status}")
 
 
@@ -166,4 +171,5 @@ def dead_letter(record: Record, now: float, problem: str) -> Record:
 def requeue(record: Record) -> Record:
     if record.state is not State.DEAD:
         return record
-    return replace(record, state=State.QUEUED, due=record.accepted_at, tries=0, problem="", result_size=0)
+    record = replace(record, problem="", result_size=0, traceback="")
+    return replace(record, state=State.QUEUED, due=record.accepted_at, tries=0)

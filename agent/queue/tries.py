@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from agent.dispatch.call import Interrupted, NotDelivered, TryInfo
+from agent.dispatch.call import CallError, Interrupted, NotDelivered, TryInfo
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Share
 from agent.errors import StorageUnavailable
@@ -63,7 +63,7 @@ class ActiveTry:
 
     async def run(self, request: StoredRequest) -> Step:
         """Make the try, and return the step that its outcome calls for."""
-        record, message, spec = self.record, "", self._function.spec
+        record, message, traceback, spec = self.record, "", "", self._function.spec
         # The name may have passed to workers whose token does not let them hear this event.
         if spec.virtual and record.event and not spec.slimfaas.subscribes_to(record.event):
             problem = "the workers no longer subscribe to this event"
@@ -78,6 +78,7 @@ class ActiveTry:
             if isinstance(error, NotDelivered | Interrupted) or not self.started:
                 return self._give_back(str(error))
             status, message = error.status, str(error)
+            traceback = error.traceback if isinstance(error, CallError) else ""
         except StorageUnavailable as error:
             return self._give_back(str(error))
         except Exception:  # one call's fault must not stop the queue
@@ -95,7 +96,7 @@ class ActiveTry:
                 seconds=self.patience,
                 revision=self._revision,
             )
-        ended = Try(started_at, now, status, message, self._revision)
+        ended = Try(started_at, now, status, message, self._revision, traceback)
         return partial(
             lifecycle.end_try, claim_number=record.claim_number, ended=ended, retries=self._retries
         )

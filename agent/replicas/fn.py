@@ -21,7 +21,13 @@ from agent.http.messages import (
     length_of,
 )
 from agent.replicas import fn_socket
-from agent.replicas.fn_contract import HANDSHAKE, decode_answer, encode_call, reported_error
+from agent.replicas.fn_contract import (
+    HANDSHAKE,
+    decode_answer,
+    encode_call,
+    reported_error,
+    reported_traceback,
+)
 from agent.replicas.instance import CallObserver, Instance, ending_of, failure
 from agent.settings import Limits
 from agent.tasks import Alarm, in_background
@@ -81,7 +87,9 @@ class FnReplica:
         async def deliver(answer: Response) -> None:
             try:
                 await respond(decode_answer(call, answer))
-            except (CallError, ClientFault):
+            except (CallError, ClientFault) as error:
+                if isinstance(error, CallError):
+                    error.traceback = await reported_traceback(answer)
                 await self._finish_unwanted(answer)
                 raise
             await self._finish_unwanted(answer)  # as after a HEAD
@@ -121,9 +129,12 @@ class FnReplica:
 
     async def _handshake(self) -> None:
         async def check(answer: Response) -> None:
+            traceback = await reported_traceback(answer)
             await discard(answer.body)
             if answer.status != 200:
-                raise Failed(f"the function could not be loaded: {reported_error(answer)}")
+                error = Failed(f"the function could not be loaded: {reported_error(answer)}")
+                error.traceback = traceback
+                raise error
 
         await self._exchange(HANDSHAKE, check)
 

@@ -93,6 +93,19 @@ def reported_error(answer: Response) -> str:
     return error[:500].decode(errors="replace") if error else f"it reported status {answer.status}"
 
 
+async def reported_traceback(answer: Response) -> str:
+    """Only our FDK sends one. No more than the limit is kept, whatever the function sends."""
+    if wire.find(answer.headers, wire.TRACEBACK) is None:
+        return ""
+    if isinstance(body := answer.body, bytes):
+        text = body
+    else:
+        text = b""
+        while len(text) < wire.MAX_TRACEBACK and (piece := await body.read()):
+            text += piece
+    return text[: wire.MAX_TRACEBACK].decode(errors="ignore")  # a cut may have split a character
+
+
 def _timestamp(moment: float) -> bytes:
     return b"%b.%03dZ" % (_to_the_second(int(moment)), moment % 1 * 1000)
 

@@ -7,7 +7,7 @@ import sys
 from importlib.util import module_from_spec, spec_from_file_location
 
 from fdk.api.decorator import loop_of
-from fdk.server import own_modules
+from fdk.server import own_modules, tracebacks
 from fdk.server.relative_imports import ALIAS_PREFIX
 
 TYPE_CHECKING = False
@@ -25,6 +25,8 @@ _ASYNC_CODE_FLAGS = 0x80 | 0x200  # inspect.CO_COROUTINE and CO_ASYNC_GENERATOR,
 class LoadError(Exception):
     """Why there is no function to serve, in one line that is safe to show to a caller."""
 
+    traceback = b""  # of the exception that it summarises
+
     @classmethod
     def summarising(cls, error: BaseException) -> LoadError:
         """Name an exception from the function's own code, without its text, which may hold secrets."""
@@ -33,7 +35,9 @@ class LoadError(Exception):
             detail = f" for the module {error.name}"
         elif isinstance(error, SyntaxError) and error.filename:
             detail = f" at {os.path.basename(error.filename)}, line {error.lineno}"
-        return cls(f"loading the function raised {type(error).__name__}{detail}")
+        summary = cls(f"loading the function raised {type(error).__name__}{detail}")
+        summary.traceback = tracebacks.encode(error)
+        return summary
 
 
 class Function:

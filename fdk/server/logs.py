@@ -10,12 +10,8 @@ import os
 import sys
 
 from fdk.server.on_import import when_imported
+from fdk.server.tracebacks import users_frames
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from types import TracebackType
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _YES = ("1", "t", "true", "y", "yes", "yeah", "yup", "certainly", "uh-huh")  # the official package's list
 
 
@@ -48,20 +44,13 @@ def use_official_style() -> None:
 def report_failure(error: BaseException) -> None:
     import logging
 
-    logging.getLogger("fn").error("the call failed", exc_info=(type(error), error, _users_frames(error)))
+    logging.getLogger("fn").error("the call failed", exc_info=(type(error), error, users_frames(error)))
 
 
 def report_load_failure(error: BaseException) -> None:
     # Not through `logging`, which the function may have left half configured.
-    frames = _users_frames(error)
+    frames = users_frames(error)
     sys.__excepthook__(type(error), error.with_traceback(frames), frames)
-
-
-def _users_frames(error: BaseException) -> TracebackType | None:
-    frames = error.__traceback__
-    while frames and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
-        frames = frames.tb_next
-    return frames
 
 
 def _configure() -> None:

@@ -47,19 +47,23 @@ def stream_start(request: Request, response: Response, first_piece: object) -> R
     return Reply(status, headers, body, None if declared is None else int(declared))
 
 
-def failure(error: BaseException) -> Reply:
-    """The reply for a handler that raised. An exception's text may hold secrets, so only the log has it."""
+def failure(error: BaseException, traceback: bytes = b"") -> Reply:
+    """The reply for a handler that raised. An exception's text may hold secrets, so the message lacks it."""
     if isinstance(error, InvalidResponse | IncompleteBody):
-        return refusal(502, str(error))
+        return refusal(502, str(error), traceback=traceback)
     status = 504 if isinstance(error, TimeoutError) else 502
-    return refusal(status, f"the handler raised {type(error).__name__}")
+    return refusal(status, f"the handler raised {type(error).__name__}", traceback=traceback)
 
 
-def refusal(status: int, message: str, *headers: tuple[bytes, bytes]) -> Reply:
+def refusal(status: int, message: str, *headers: tuple[bytes, bytes], traceback: bytes = b"") -> Reply:
     """An error of the FDK's own, as opposed to a response that the handler chose."""
     line = (
         " ".join(message.split())[:_MAX_MESSAGE].strip().encode("utf-8", "replace").translate(None, _CONTROL)
     )
+    if traceback:  # in the body, since the agent's limit on a head may be small
+        return Reply(
+            status, [(wire.ERROR, line), (wire.TRACEBACK, b"1"), *headers], traceback, len(traceback)
+        )
     body = _encode_json({"message": line.decode()})
     return Reply(status, [(b"Content-Type", _JSON), (wire.ERROR, line), *headers], body, len(body))
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from fdk import wire
 from fdk.api.request import Request
 from fdk.http1.codec import Malformed
-from fdk.server import logs, reply
+from fdk.server import logs, reply, tracebacks
 from fdk.server.connection import Connection, Disconnected
 from fdk.server.invoke import invoke
 from fdk.server.loader import Function, LoadError
@@ -79,7 +79,8 @@ class Service:
         asks_ready = self._handshake and (method, path) == (b"GET", wire.READY_TARGET)
         if isinstance(self._function, LoadError):
             self._stopping = True
-            await connection.send_whole(reply.refusal(500 if asks_ready else 502, str(self._function)))
+            status, traceback = (500, self._function.traceback) if asks_ready else (502, b"")
+            await connection.send_whole(reply.refusal(status, str(self._function), traceback=traceback))
         elif asks_ready:
             await connection.send_whole(reply.Reply(200, [], b"", 0))
         elif path != wire.CALL_TARGET:
@@ -102,7 +103,8 @@ class Service:
             logs.report_failure(error)
             if connection.is_streaming:
                 raise Disconnected from error  # a missing end is the only way left to say so
-            whole = reply.failure(error)
+            # Only our own agent knows to keep it from callers.
+            whole = reply.failure(error, tracebacks.encode(error) if self._handshake else b"")
         finally:
             self._output.end_call()
         await (connection.end_stream() if whole is None else connection.send_whole(whole))
