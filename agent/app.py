@@ -41,6 +41,7 @@ from agent.gateway.status import StatusRoutes
 from agent.gateway.status_stream.route import StatusStream
 from agent.gateway.sync_calls import CallRoutes
 from agent.gateway.targets import Targets
+from agent.gateway.tracebacks import refuse_open_debugging
 from agent.gateway.workers.route import listen_for_workers, worker_routes
 from agent.gateway.workers.session import Workers
 from agent.http.certificates import load_tls
@@ -69,6 +70,7 @@ async def serve(settings: Settings) -> None:
     """Run the agent until SIGTERM or Ctrl-C. Until it serves, blocking delays nobody."""
     limits = settings.limits
     refuse_open_access(settings.host, no_auth=settings.no_auth)
+    refuse_open_debugging(settings.host, debug=settings.debug)
     tls = load_tls(settings.tls_cert, settings.tls_key)
     specs = discover(settings.paths, limits.max_config_file, log.warning)
     process_setup.allow_many_files()
@@ -95,7 +97,7 @@ async def serve(settings: Settings) -> None:
         samples, scaler, sampler = scaling
         registry.followers += [queue.follow, cron.follow]
         uploads = Uploads(data.uploads, limits.max_body)
-        offer = runtime.offering_to(registry.offer)
+        offer = runtime.offering_to(replicas.editors.offering_to(registry.offer))
         codec, keep = codec_for(settings.secret_key_file), settings.keep_revisions
         catalog = backend.new_catalog(uploads, runtime.image_id, offer, registry.has_workers, codec, keep)
         cleanup = Cleanup(catalog, uploads, runtime, replicas, data.unused_images)
@@ -117,7 +119,7 @@ async def serve(settings: Settings) -> None:
             queued = QueueRoutes(targets, registry, queue, limits.max_result)
             routes = {
                 **queued.routes(),
-                **CallRoutes(targets, queued, registry, space, nursery).routes(),
+                **CallRoutes(targets, queued, registry, space, nursery, debug=settings.debug).routes(),
                 **EventRoutes(targets, queue, data.path, backend.pass_event_on).routes(),
             }
             return with_refusals_logged(routes)

@@ -10,6 +10,7 @@ MIB = 1024 * KIB
 
 DEFAULT_WS_PORT = 5003
 DEFAULT_PEER_PORT = 5004
+DEFAULT_DEBUGPY_PORT = 5678
 DEFAULT_BASE_IMAGE = "python:3.12-slim"
 
 Network = IPv4Network | IPv6Network
@@ -77,6 +78,8 @@ class Settings:
     keep_revisions: int = 10
     secret_key_file: Path | None = None
     watch: bool = False
+    debug: bool = False
+    debugpy_ports: tuple[tuple[str, int], ...] = ()  # each after its function's name
     limits: Limits = Limits()
 
     @property

@@ -65,6 +65,17 @@ READY_TARGET = b"/ready"
 # starts each line that a call prints with this byte, the call's id, and this byte again.
 LINE_TAG = b"\x1e"
 
+# Under --debug, for a process: the agent's socket for debuggers, and "PORT:FOLDER" of a debugpy to start.
+DEBUG_SOCKET_VARIABLE = "SLIMFN_DEBUG_SOCKET"
+DEBUGPY_VARIABLE = "SLIMFN_DEBUGPY_LISTEN"
+
+# A debugger sends lines on that socket, each of which starts with one of these. Closing gives up everything.
+DEBUG_STOPPED = b"S"  # suspend the timeout
+DEBUG_RUNNING = b"R"
+DEBUG_PRINT = b"P"  # print the rest. The first of these, or of the next, waits for the terminal and keeps it.
+DEBUG_ASK = b"A"  # prompt with the rest. The agent answers with a line, or closes if it has no input.
+MAX_DEBUG_LINE = 64 * 1024
+
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection"
     b" te trailer transfer-encoding upgrade".split()

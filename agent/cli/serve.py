@@ -17,7 +17,7 @@ from agent.cli.options import (
     option,
     serving_options,
 )
-from agent.settings import DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
+from agent.settings import DEFAULT_DEBUGPY_PORT, DEFAULT_PEER_PORT, DEFAULT_WS_PORT, Limits, Settings
 
 
 def _origins(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> tuple[str, ...]:
@@ -26,6 +26,19 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
         if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[a-z0-9.:\[\]_-]+", origin):
             raise click.BadParameter(f"{origin!r} is neither * nor like https://example.com")
     return origins
+
+
+def _debugpy_ports(
+    context: click.Context, parameter: click.Parameter, given: tuple[str, ...]
+) -> tuple[tuple[str, int], ...]:
+    names: dict[int, str] = {}
+    for text in given:
+        found = re.fullmatch(r"([^:\s]+)(?::([0-9]{1,5}))?", text)
+        if not found or not 0 < (port := int(found[2] or DEFAULT_DEBUGPY_PORT)) < 65536:
+            raise click.BadParameter(f"{text!r} is not like hello or hello:{DEFAULT_DEBUGPY_PORT}")
+        if names.setdefault(port, found[1]) != found[1]:
+            raise click.BadParameter(f"two functions have the port {port}. Give each its own, as NAME:PORT.")
+    return tuple((name, port) for port, name in names.items())
 
 
 @click.command()
@@ -96,6 +109,19 @@ def _origins(context: click.Context, parameter: click.Parameter, given: tuple[st
 )
 @option("--watch", is_flag=True, help="Reload a function when its files change.")
 @option("--access-log", is_flag=True, help="Log one line for each call.")
+@option(
+    "--debug",
+    is_flag=True,
+    help="Log each call, return tracebacks, and stop at breakpoint(). On loopback only.",
+)
+@option(
+    "--debugpy",
+    "debugpy_ports",
+    multiple=True,
+    metavar="NAME[:PORT]",
+    callback=_debugpy_ports,
+    help=f"With --debug, let an editor attach to this function, by default on port {DEFAULT_DEBUGPY_PORT}.",
+)
 @serving_options
 @kubernetes_options
 @limit_options(*LIMITS)
@@ -116,6 +142,8 @@ def serve(log_level: str, log_format: str, access_log: bool, **values: Any) -> N
     from agent.cli.log_setup import reporting
     from agent.clock import RunningClock
 
+    if values["debugpy_ports"] and not values["debug"]:
+        raise click.UsageError("--debugpy needs --debug.")
     limits = Limits(**{name: values.pop(name) for name in LIMITS})
-    with reporting("slimfn", log_level, log_format, log_calls=access_log):
+    with reporting("slimfn", log_level, log_format, log_calls=access_log or values["debug"]):
         trio.run(app.serve, Settings(limits=limits, **values), clock=RunningClock())

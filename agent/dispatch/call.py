@@ -41,6 +41,7 @@ class Call:
     caller_gone: Callable[[], bool] = lambda: False  # for a replica that can cancel at no cost
     revision: int = 0  # of the function, when the call got its replica
     refusals: int = 0  # how many replicas were `Busy`
+    clock: trio.CancelScope | None = None  # its timeout, once it runs, which a debugger may suspend
     id: str = field(default_factory=new_id)
 
 

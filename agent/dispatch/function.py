@@ -110,6 +110,7 @@ class Function:
         self.history.started(progress.entry, lease)
         try:
             with trio.move_on_after(clocks.run + self.pool.extra_run_time) as clock:
+                call.clock = clock
                 respond: Respond = progress.respond
                 if call.websocket:
                     respond = partial(self._after_handshake, call, progress, lease.member, clock)

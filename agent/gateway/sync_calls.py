@@ -13,6 +13,7 @@ from agent.functions.spec import Clocks
 from agent.gateway.access import Access
 from agent.gateway.async_calls import QueueRoutes
 from agent.gateway.targets import NOT_FOR_FUNCTIONS, Target, Targets
+from agent.gateway.tracebacks import raise_with_traceback
 from agent.gateway.websockets import keep_open, refuse_websocket
 from agent.http.exchange import Exchange
 from agent.http.messages import ClientFault, HttpError, Response, without
@@ -37,7 +38,10 @@ class CallRoutes:
         registry: Registry,
         space: BufferSpace,
         senders: trio.Nursery,
+        *,
+        debug: bool = False,
     ) -> None:
+        self._debug = debug
         self._targets = targets
         self._queued = queued
         self._registry = registry
@@ -78,6 +82,8 @@ class CallRoutes:
             await self._receive_and_run(target, caller, clocks)
         except HttpError as error:
             error.headers.append(caller.call_id_header)
+            if self._debug:
+                raise_with_traceback(error, exchange, target.call)
             raise
         finally:
             if origin:

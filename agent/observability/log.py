@@ -29,6 +29,11 @@ def announce(line: str) -> None:
     log.info("%s", line, extra={"plain": True})
 
 
+def show_prompt(prompt: str, answer: str | None = None) -> None:
+    """Keep `prompt` below all other lines, until an empty one ends it. `answer` finishes its line."""
+    log.info("%s", prompt, extra={"plain": True, "prompt": True, "answer": answer})
+
+
 def printable(text: str) -> str:
     """Escape what could start a forged line or steer a terminal."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
@@ -99,21 +104,33 @@ class BackgroundWriter(logging.Handler):
         self._lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._queued = self._written = 0  # characters; each has a single writing thread
         self._dropped = 0
+        self._prompt = ""
         self._thread = threading.Thread(target=self._write_lines, name="log", daemon=True)
         self._thread.start()
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._queued - self._written > _BACKLOG_CHARACTERS:
             self._dropped += 1
-            return
+            return None
+        if hasattr(record, "prompt"):
+            return self._put(self._change_prompt(record))
         line = self.format(record) + "\n"
         if self._dropped:
             message = f"({self._dropped} lines were dropped: the output was not read in time)"
             notice = logging.LogRecord(log.name, logging.WARNING, "", 0, message, None, None)
             line = f"{self.format(notice)}\n{line}"
             self._dropped = 0
-        self._queued += len(line)
-        self._lines.put(line)
+        return self._put(f"\n{line}{self._prompt}" if self._prompt else line)
+
+    def _change_prompt(self, record: logging.LogRecord) -> str:
+        if isinstance(self.formatter, JsonFormatter):
+            return self.format(record) + "\n" if record.getMessage() else ""
+        self._prompt, answer = self.format(record), getattr(record, "answer", None)
+        return self._prompt if answer is None else printable(answer) + "\n"
+
+    def _put(self, text: str) -> None:
+        self._queued += len(text)
+        self._lines.put(text)
 
     def close(self) -> None:
         self._lines.put(None)

@@ -1,5 +1,6 @@
 """A replica that keeps Fn's container contract: one connection, and one call on it at a time."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
@@ -61,13 +62,14 @@ class FnReplica:
         """Whether it ended between calls, so that no call's failure has told of it."""
         return self._at_rest and self._instance.ended.is_set()
 
-    async def wait_ready(self) -> None:
+    async def wait_ready(self, on_loading: Callable[[trio.CancelScope], None] = lambda clock: None) -> None:
         """Wait for the socket, and then for the code to load. Each has its own clock."""
         self._keep(await self._wait_listening())
         self._has_handshake = fn_socket.offers_handshake(self._folder)
         if not self._has_handshake:
             return None
-        with trio.move_on_after(self._limits.start_timeout):
+        with trio.move_on_after(self._limits.start_timeout) as clock:
+            on_loading(clock)
             try:
                 return await self._handshake()
             except ServerFault as fault:

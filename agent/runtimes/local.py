@@ -22,13 +22,16 @@ from agent.runtimes.docker.runtime import DockerRuntime, open_docker_runtime
 from agent.runtimes.launch import Launch, Launcher, LocalInstance
 from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, open_children
+from agent.runtimes.process.debuggers import Debuggers
+from agent.runtimes.process.editors import Editors
 from agent.runtimes.process.runtime import ProcessRuntime
+from agent.runtimes.process.terminal import Terminal
 from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
 from agent.tasks import in_background
-from fdk.wire import EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
+from fdk.wire import DEBUG_SOCKET_VARIABLE, EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,10 @@ class LocalReplicas:
     processes: ProcessRuntime
     containers: DockerRuntime
     internal_listeners: InternalListeners | None = None  # without them, replicas are not told of the agent
+    editors: Editors = field(default_factory=Editors)
     identities: ReplicaIdentities = field(default_factory=ReplicaIdentities)
     running: Counter[str] = field(default_factory=Counter)  # how many replicas run each upload or image
+    _terminal: Terminal = field(default_factory=Terminal)
     _warnings: dict[str, tuple[FunctionSpec, set[str]]] = field(default_factory=dict)  # by function id
 
     def uses_containers(self, spec: FunctionSpec) -> bool:
@@ -102,13 +107,18 @@ class LocalReplicas:
                 if identity.trusted:
                     environment[TOKEN_VARIABLE] = stack.enter_context(self.identities.credential(identity))
             folder = await stack.enter_async_context(socket_folder(self.socket_root))
+            debuggers = None
+            if self.settings.debug and not (self.uses_containers(spec) or spec.speaks_http):
+                debuggers = Debuggers(spec.label, self._terminal, output)
+                path = await stack.enter_async_context(debuggers.listening_in(folder))
+                environment |= {DEBUG_SOCKET_VARIABLE: path, **self.editors.variables(spec)}
             launch = Launch(folder, environment, output)
             instance = await stack.enter_async_context(launcher(launch))
             stack.enter_context(
                 self.identities.living_at(identity, instance.own_addresses, instance.ended.is_set)
             )
             try:
-                replica = await self._ready_replica(spec, launch, instance, stack)
+                replica = await self._ready_replica(spec, launch, instance, debuggers, stack)
             except BaseException:
                 instance.kill()
                 raise
@@ -120,7 +130,12 @@ class LocalReplicas:
                 log.warning("an idle replica %s", instance.ending, extra=about(spec.label))
 
     async def _ready_replica(
-        self, spec: FunctionSpec, launch: Launch, instance: LocalInstance, stack: AsyncExitStack
+        self,
+        spec: FunctionSpec,
+        launch: Launch,
+        instance: LocalInstance,
+        debuggers: Debuggers | None,
+        stack: AsyncExitStack,
     ) -> FnReplica | WebReplica:
         limits = self.settings.limits
         if spec.speaks_http:
@@ -128,9 +143,9 @@ class LocalReplicas:
             await stack.enter_async_context(in_background(server.maintain))
             await server.wait_ready(spec.options.ready_path, max(limits.start_timeout, spec.clocks().wait))
             return server
-        replica = FnReplica(instance, launch.socket_folder, launch.output, limits)
+        replica = FnReplica(instance, launch.socket_folder, debuggers or launch.output, limits)
         await stack.enter_async_context(in_background(replica.maintain))
-        await replica.wait_ready()
+        await (replica.wait_ready(debuggers.take_clock) if debuggers else replica.wait_ready())
         return replica
 
 
@@ -138,10 +153,11 @@ class LocalReplicas:
 async def open_local_replicas(
     settings: Settings, data: DataFolder, internal_listeners: InternalListeners | None = None
 ) -> AsyncIterator[LocalReplicas]:
+    editors = Editors(settings.debugpy_ports)
     with socket_root(settings.socket_dir, data.agent_id) as sockets:
         async with (
             open_children(sockets.path()) as children,
             open_docker_runtime(settings, data, sockets) as containers,
         ):
             processes = ProcessRuntime(children, data, settings.limits, watches=settings.watch)
-            yield LocalReplicas(settings, sockets, processes, containers, internal_listeners)
+            yield LocalReplicas(settings, sockets, processes, containers, internal_listeners, editors)

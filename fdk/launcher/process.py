@@ -8,6 +8,7 @@ import signal
 import sys
 
 from fdk.api.decorator import lifespan_of, loop_of
+from fdk.debugging.hook import Breakpoints
 from fdk.server import logs
 from fdk.server.listener import Listener, ListenError, extensions_enabled
 from fdk.server.loader import Function, LoadError
@@ -62,11 +63,15 @@ class _Process:
         )
 
     def run(self, load: Callable[[], Callable[..., Any]]) -> NoReturn:
+        breakpoints = Breakpoints()
+        breakpoints.install()
         function, lifespan = _load(load)
+        if breakpoints.after_call:
+            breakpoints.after_call()
         if isinstance(function, LoadError) and not self._extended:
             self._exit(1)
         self._output.end_call()  # what the import printed goes out now
-        self._service = Service(function, self._output, handshake=self._extended)
+        self._service = Service(function, self._output, breakpoints, handshake=self._extended)
         self._owes_shutdown = lifespan is not None
         try:
             self._service.run(self._listener.socket)

@@ -15,19 +15,27 @@ from fdk.server.scheduler import Scheduler, isolated
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from socket import socket
+    from typing import Protocol
 
     from fdk.server.output import Output
+
+    class Debugging(Protocol):
+        after_call: Callable[[], None] | None  # set once a debugger has been used
 
 
 class Service:
     """Serves a function; or, given the reason why it did not load, tells the agent that once."""
 
-    def __init__(self, function: Function | LoadError, output: Output, *, handshake: bool) -> None:
+    def __init__(
+        self, function: Function | LoadError, output: Output, debugging: Debugging, *, handshake: bool
+    ) -> None:
         self.is_busy = False
         self._stopping = False
         self._function = function
         self._output = output
+        self._debugging = debugging
         self._handshake = handshake
         if isinstance(function, Function):
             self._scheduler = Scheduler(function.loop, while_waiting=function.while_waiting)
@@ -106,5 +114,7 @@ class Service:
             # Only our own agent knows to keep it from callers.
             whole = reply.failure(error, tracebacks.encode(error) if self._handshake else b"")
         finally:
+            if self._debugging.after_call:
+                self._debugging.after_call()
             self._output.end_call()
         await (connection.end_stream() if whole is None else connection.send_whole(whole))

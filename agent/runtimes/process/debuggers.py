@@ -1,0 +1,125 @@
+"""Under --debug, the agent's end of one process's debuggers. `fdk/wire.py` has what they say."""
+
+import math
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from agent.dispatch.call import Call
+from agent.observability.log import about, announce, log
+from agent.replicas.instance import CallObserver
+from agent.runtimes.process.terminal import Terminal
+from agent.tasks import in_background
+from fdk import wire
+
+_SOCKET_NAME = "dbg"  # no longer than the function's own, whose path is known to fit
+_MOST_LINKS = 256  # one for each stopped thread
+
+
+class Debuggers:
+    """It observes the replica's calls, to suspend the timeout of the one that is stopped."""
+
+    def __init__(self, function: str, terminal: Terminal, observer: CallObserver) -> None:
+        self._function = function
+        self._terminal = terminal
+        self._observer = observer
+        self._call_id: str | None = None
+        self._clock: trio.CancelScope | None = None
+        self._time_left = math.inf
+        self._stopped: set[trio.SocketStream] = set()
+        self._links = 0
+
+    @asynccontextmanager
+    async def listening_in(self, folder: Path) -> AsyncIterator[str]:
+        with trio.socket.socket(trio.socket.AF_UNIX) as sock:
+            await sock.bind(path := str(folder / _SOCKET_NAME))
+            await trio.Path(path).chmod(0o600)
+            sock.listen()
+            async with in_background(partial(trio.serve_listeners, self._serve, [trio.SocketListener(sock)])):
+                yield path
+
+    def begin_call(self, call: Call) -> None:
+        self._observer.begin_call(call)
+        self._call_id = call.id
+        self.take_clock(call.clock)
+
+    def end_call(self) -> None:
+        self._observer.end_call()
+        self._call_id = self._clock = None
+
+    def take_clock(self, clock: trio.CancelScope | None) -> None:
+        self._clock = clock
+        if self._stopped:
+            self._suspend_clock()
+
+    def _suspend_clock(self) -> None:
+        if self._clock:
+            self._time_left, self._clock.deadline = self._clock.deadline - trio.current_time(), math.inf
+
+    def _on_stopped(self, link: trio.SocketStream) -> None:
+        if not self._stopped:
+            self._suspend_clock()
+        self._stopped.add(link)
+
+    def _on_running(self, link: trio.SocketStream) -> None:
+        if self._stopped == {link} and self._clock:
+            self._clock.deadline = trio.current_time() + self._time_left
+        self._stopped.discard(link)
+
+    async def _serve(self, link: trio.SocketStream) -> None:
+        self._links += 1
+        try:
+            with suppress(trio.BrokenResourceError):
+                if self._links <= _MOST_LINKS:
+                    await self._converse(link)
+        finally:
+            self._links -= 1
+            self._on_running(link)
+
+    async def _converse(self, link: trio.SocketStream) -> None:
+        async with AsyncExitStack() as stack:
+            has_terminal = False
+            lines = _Lines(link)
+            while (line := await lines.next()) is not None:
+                kind, text = line[:1], line[1:].decode(errors="replace")
+                if kind in (wire.DEBUG_PRINT, wire.DEBUG_ASK) and not has_terminal:
+                    await self._take_terminal(stack)
+                    has_terminal = True
+                if kind == wire.DEBUG_STOPPED:
+                    self._on_stopped(link)
+                elif kind == wire.DEBUG_RUNNING:
+                    self._on_running(link)
+                elif kind == wire.DEBUG_PRINT:
+                    announce(text)
+                elif kind == wire.DEBUG_ASK:
+                    if (answer := await self._terminal.ask(text)) is None:
+                        message = "the agent's stdin has no input for the debugger, so the call goes on"
+                        log.warning(message, extra=about(self._function, self._call_id))
+                        return
+                    await link.send_all(answer + b"\n")
+
+    async def _take_terminal(self, stack: AsyncExitStack) -> None:
+        if self._terminal.turn.locked():
+            log.info(
+                "is at a breakpoint, and waits for the prompt", extra=about(self._function, self._call_id)
+            )
+        await stack.enter_async_context(self._terminal.turn)
+        announce(f"{self._function} is stopped" + (f" in the call {self._call_id}" if self._call_id else ""))
+
+
+class _Lines:
+    def __init__(self, link: trio.SocketStream) -> None:
+        self._link = link
+        self._unread = b""
+
+    async def next(self) -> bytes | None:
+        """None at the end, or at a line that is longer than any of the FDK's."""
+        while b"\n" not in self._unread:
+            if len(self._unread) > wire.MAX_DEBUG_LINE + 1 or not (data := await self._link.receive_some()):
+                return None
+            self._unread += data
+        line, _, self._unread = self._unread.partition(b"\n")
+        return line
