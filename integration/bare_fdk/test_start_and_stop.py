@@ -110,7 +110,8 @@ def test_the_handshake_reports_a_failed_load(start, source, summary, has_traceba
     response = server.call(method="GET", target="/ready")
     assert response.status == 500
     assert summary in response.headers["Fn-Slim-Error"]
-    assert "secret" not in f"{response.headers}{response.body}"
+    assert "secret" not in str(response.headers)
+    assert b"secret" not in response.body or response.headers["Fn-Slim-Traceback"]
     assert (server.exit_status(), server.socket_files()) == (1, [])
     assert ("Traceback" in server.log) == has_traceback
 

@@ -1,7 +1,5 @@
 """A dead letter's traceback is for the operator alone."""
 
-import json
-
 from integration.harness import Agent, bearer, slimfaas, write_function
 
 RAISES = """
@@ -37,4 +35,4 @@ def test_it_is_bounded_and_counts_against_the_queues_limit(serve, tmp_path):
     assert all(text in traceback for text in ("in order", "order 17 is unknown", "[cut]"))
     refusal = agent.http.post("/async-function/f")
     assert refusal.status_code == 429
-    assert "dead letters take" in json.loads(refusal.text)["message"]
+    assert "dead letters take" in refusal.json()["message"]
