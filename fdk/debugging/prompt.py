@@ -40,6 +40,10 @@ class _Debugger(pdb.Pdb):
         self._stepping = False
 
     def interaction(self, frame: FrameType | None, traceback: Any) -> None:
+        if frame and frame.f_code.co_filename.startswith(PACKAGE):  # a step out of a coroutine ignores `skip`
+            self.forget()
+            self.set_continue()
+            return
         self.is_stopped = self._stepping = True
         self._link.send(wire.DEBUG_STOPPED)
         try:

@@ -115,6 +115,37 @@ def test_a_handler_that_hangs_after_a_stop_times_out(debugging, clock):
     assert call.result().status_code == 504
 
 
+ASYNC = """\
+import asyncio, fdk
+breakpoint()
+@fdk.function
+async def stops(request):
+    breakpoint()
+    await asyncio.to_thread(breakpoint_in_thread) if request.query else None
+    return "tea"
+def breakpoint_in_thread():
+    breakpoint()
+"""
+
+
+@pytest.mark.parametrize("debugging", ["pty"], indirect=True)
+def test_an_import_a_coroutine_and_a_thread_can_stop(debugging, tmp_path):
+    agent, type_line = debugging
+    (tmp_path / "stops" / "func.py").write_text(ASYNC)
+    call = agent.start_call("stops?thread=1")
+    for line in ("continue", "next", "continue", "continue"):  # the step waits for the thread's stop
+        type_line(line)
+    assert call.result().text == "tea"
+
+    call = agent.start_call("stops")  # stepping out of it gives the terminal up
+    type_line("next")
+    type_line("next")
+    assert call.result().text == "tea"
+    call = agent.start_call("stops")
+    type_line("quit")
+    assert call.result().status_code == 502
+
+
 def test_an_editor_attaches_and_holds_the_timeout(serve, tmp_path, clock):
     folder, port = write_function(tmp_path / "stops", STOPS, timeout=1), free_port()
     agent = serve(folder, "--debug", "--debugpy", f"stops:{port}", env=clock.env)

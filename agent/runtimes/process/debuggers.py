@@ -31,6 +31,10 @@ class Debuggers:
         self._time_left = math.inf
         self._stopped: set[trio.SocketStream] = set()
         self._links = 0
+        # The process keeps the terminal between steps. Its threads take turns at each stop, or a step
+        # that waits for another thread would keep that thread from its prompt for ever.
+        self._terminal_users: set[trio.SocketStream] = set()
+        self._prompt = trio.Lock()
 
     @asynccontextmanager
     async def listening_in(self, folder: Path) -> AsyncIterator[str]:
@@ -78,20 +82,26 @@ class Debuggers:
         finally:
             self._links -= 1
             self._on_running(link)
+            if self._terminal_users == {link}:
+                self._terminal.turn.release()
+            self._terminal_users.discard(link)
 
     async def _converse(self, link: trio.SocketStream) -> None:
-        async with AsyncExitStack() as stack:
-            has_terminal = False
+        async with AsyncExitStack() as this_stop:
+            has_prompt = False
             lines = _Lines(link)
             while (line := await lines.next()) is not None:
                 kind, text = line[:1], line[1:].decode(errors="replace")
-                if kind in (wire.DEBUG_PRINT, wire.DEBUG_ASK) and not has_terminal:
-                    await self._take_terminal(stack)
-                    has_terminal = True
+                if kind in (wire.DEBUG_PRINT, wire.DEBUG_ASK) and not has_prompt:
+                    await this_stop.enter_async_context(self._prompt)
+                    await self._take_terminal(link)
+                    has_prompt = True
                 if kind == wire.DEBUG_STOPPED:
                     self._on_stopped(link)
                 elif kind == wire.DEBUG_RUNNING:
                     self._on_running(link)
+                    await this_stop.aclose()
+                    has_prompt = False
                 elif kind == wire.DEBUG_PRINT:
                     announce(text)
                 elif kind == wire.DEBUG_ASK:
@@ -101,13 +111,17 @@ class Debuggers:
                         return
                     await link.send_all(answer + b"\n")
 
-    async def _take_terminal(self, stack: AsyncExitStack) -> None:
-        if self._terminal.turn.locked():
-            log.info(
-                "is at a breakpoint, and waits for the prompt", extra=about(self._function, self._call_id)
+    async def _take_terminal(self, link: trio.SocketStream) -> None:
+        if not self._terminal_users:
+            if not self._terminal.turn.value:
+                log.info(
+                    "is at a breakpoint, and waits for the prompt", extra=about(self._function, self._call_id)
+                )
+            await self._terminal.turn.acquire()
+            announce(
+                f"{self._function} is stopped" + (f" in the call {self._call_id}" if self._call_id else "")
             )
-        await stack.enter_async_context(self._terminal.turn)
-        announce(f"{self._function} is stopped" + (f" in the call {self._call_id}" if self._call_id else ""))
+        self._terminal_users.add(link)
 
 
 class _Lines:

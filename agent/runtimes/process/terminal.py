@@ -14,11 +14,11 @@ _STDIN = 0
 
 class Terminal:
     def __init__(self) -> None:
-        self.turn = trio.Lock()
+        self.turn = trio.Semaphore(1)  # a process has it, so not always the task that took it
         self._unread = b""
 
     async def ask(self, prompt: str) -> bytes | None:
-        """A line without its end, or None if there is no input. Only for the task that has the `turn`."""
+        """A line without its end, or None if there is no input. Only for whoever has the `turn`."""
         line = None
         show_prompt(prompt)
         try:
