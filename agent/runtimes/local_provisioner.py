@@ -239,6 +239,8 @@ class LocalProvisioner:
         delay = math.ceil(generation.retry_at - trio.current_time())
         if delay > 0:
             message = f"{error} ({generation.failures} starts in a row failed; the next is in {delay} s)"
-            error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)])
+            error = CallError(error.status, message, [(b"Retry-After", b"%d" % delay)]).with_traceback_of(
+                error
+            )
         self._pool.fail_waiting(error)
         return True

@@ -169,3 +169,7 @@ def test_an_editor_attaches_and_holds_the_timeout(serve, tmp_path, clock):
                 clock.release()
             assert call.result().status_code == status
     assert not agent.lines("warning")
+
+
+def test_a_name_for_debugpy_that_no_function_has_is_warned_of(serve):
+    serve("--debug", "--debugpy", "absent").wait_for_line("--debugpy names 'absent'")

@@ -10,6 +10,7 @@ from msgspec import structs
 from agent.catalog.registry import Offer
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
+from agent.observability.log import log
 from fdk.wire import DEBUGPY_VARIABLE
 
 
@@ -26,7 +27,13 @@ class Editors:
         """Each of these functions gets one lasting replica, since an editor attaches to one process."""
 
         def pinned(specs: Iterable[FunctionSpec], withdrawn: Collection[str]) -> None:
-            offer([_with_one_replica(spec) if self._port(spec) else spec for spec in specs], withdrawn)
+            given = list(specs)
+            for name in unseen - {name for spec in given for name in (spec.fn.name, spec.qualified_name)}:
+                log.warning("--debugpy names %r, but no function has that name yet", name)
+            unseen.clear()
+            offer([_with_one_replica(spec) if self._port(spec) else spec for spec in given], withdrawn)
+
+        unseen = set(self._ports)
 
         return pinned if self._ports else offer
 
