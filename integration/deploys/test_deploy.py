@@ -53,7 +53,9 @@ def test_a_folder_made_by_fn_init_deploys_untouched(agent, tmp_path):
         **FN_INIT,
     )
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    assert "warning" not in agent.cli("deploy", "--app", "old", cwd=folder).stderr
+    said = agent.cli("deploy", "--app", "old", cwd=folder).stderr.splitlines()
+    # The machine or the base image may lack the version of Python that the folder names.
+    assert [line for line in said if "warning" in line and "asks for Python 3.12" not in line] == []
     assert agent.http.get(f"/t/old/{name}").text == "classic"
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
