@@ -56,6 +56,9 @@ WRITES_VARIABLE = "SLIMFN_WRITES"
 # The agent sets this variable to "1". Only then does the FDK send TRACEBACK, or use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
 
+# The descriptor of a template's socket to the agent. `fdk.launcher.template` describes the messages.
+TEMPLATE_VARIABLE = "SLIMFN_TEMPLATE"
+
 # Before its socket appears, the FDK creates an empty file of the same name plus this suffix. The
 # agent then asks `GET /ready`, and gets 200 once the function has loaded, or 500 with ERROR.
 HANDSHAKE_SUFFIX = ".handshake"

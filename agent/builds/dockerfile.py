@@ -85,10 +85,8 @@ class BuildContext:
         if self.python:
             yield _run_step("python3", "-c", _COMPILE_STANDARD_LIBRARY)
             yield _ADD_USER
-        if is_python and spec.options.speedups:  # it is compiled code, so our own copy may not suit the image
-            yield _run_step(
-                "python3", "-m", "pip", "install", "--no-cache-dir", "--target=/slimfn", bundled_fdk.SPEEDUPS
-            )
+        if spec.command[0] == "fdk" or (is_python and spec.options.speedups):
+            yield from self._httptools()
         yield from installs
         if packages := find_node_packages(spec, self._max_file_size, self._warn, self._shipped):
             self.files |= under("packages", packages.files)
@@ -114,6 +112,19 @@ class BuildContext:
             yield f"EXPOSE {web_port(spec)}"
             command = bundled_fdk.with_address(command, {"HOST": "0.0.0.0", "PORT": str(web_port(spec))})
         yield f"ENTRYPOINT {json.dumps(command)}"
+
+    def _httptools(self) -> Iterator[str]:
+        """It is compiled code, so our own copy suits only an image with the same Python and platform."""
+        wanted, own = self._spec.options.speedups, bundled_fdk.packages_for_this_python().get("httptools")
+        if wanted is False:
+            return
+        if own:
+            self.files |= under("httptools", _modules_in(own) | _modules_in(own, "*.so"))
+            yield "COPY httptools /slimfn/httptools"
+        options = "" if wanted else "--only-binary=:all: --retries=0 --timeout=10 --quiet"
+        install = f"python3 -m pip install --no-cache-dir --target=/slimfn {options} '{bundled_fdk.SPEEDUPS}'"
+        without = "" if wanted else " 2>/dev/null || echo httptools cannot be had, so h11 serves alone"
+        yield f"RUN (cd /slimfn && python3 -Bc 'import httptools') 2>/dev/null || (rm -rf /slimfn; {install}){without}"
 
     def _python_installs(self, dependencies: Dependencies) -> Iterator[str]:
         """A project's own code changes often, so it has a layer apart."""
@@ -157,8 +168,8 @@ def _portable_pip_settings(warn: Warn) -> dict[str, str]:
     return portable
 
 
-def _modules_in(folder: Path) -> Files:
-    return {str(path.relative_to(folder)): path.resolve() for path in sorted(folder.rglob("*.py"))}
+def _modules_in(folder: Path, pattern: str = "*.py") -> Files:
+    return {str(path.relative_to(folder)): path.resolve() for path in sorted(folder.rglob(pattern))}
 
 
 def _run_step(*command: str) -> str:

@@ -48,6 +48,7 @@ class Options(Struct, frozen=True, kw_only=True):
     run_image: ImageName | None = None
     secrets: dict[Annotated[str, Meta(pattern=r"^[^=\x00]+$")], Secret] = {}
     pause: bool = False
+    standby: bool = False
     rate_limit: str | None = None
     buffer_requests: bool | None = None  # None leaves it to how the body arrives
 
@@ -63,7 +64,7 @@ class Options(Struct, frozen=True, kw_only=True):
     volumes: tuple[str, ...] = ()
     networks: tuple[Annotated[str, Meta(pattern=r"^\w[\w.-]*\Z")], ...] = ()
     hardened: bool = True
-    speedups: bool = False  # install httptools in the image that we build
+    speedups: bool | None = None  # httptools in the image that we build; None is wherever it can be had
 
 
 OPTION_TYPES = {field.name: field.type for field in msgspec.structs.fields(Options)}

@@ -20,6 +20,7 @@ class State:
     call_id: str | None = None
     lines_are_tagged = False
     is_official = False
+    is_set_up = False
 
 
 class _UnchosenLevel(int):
@@ -31,7 +32,9 @@ state = State()
 
 def set_up(*, lines_are_tagged: bool) -> None:
     state.lines_are_tagged = lines_are_tagged
-    when_imported("logging", _configure)
+    if not state.is_set_up:  # a template may have done it
+        state.is_set_up = True
+        when_imported("logging", _configure)
 
 
 def use_official_style() -> None:

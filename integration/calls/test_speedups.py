@@ -20,9 +20,10 @@ def test_a_process_follows_the_agent(tmp_path, serve, setting, expected):
     assert agent.call("f").json() == expected
 
 
-def test_one_option_puts_httptools_into_an_image(tmp_path, serve, engine):
+def test_an_image_has_httptools_unless_it_is_declined(tmp_path, serve, engine):
     base = engine.offline_base(tmp_path, "httptools")
-    write_function(tmp_path / "functions" / "quick", PARSERS, speedups=True)
-    write_function(tmp_path / "functions" / "usual", PARSERS)
+    settings = {"usual": {}, "asked": {"speedups": True}, "declined": {"speedups": False}}
+    for name, keys in settings.items():
+        write_function(tmp_path / "functions" / name, PARSERS, **keys)
     agent = serve(tmp_path / "functions", "--runtime", "docker", "--base-image", base)
-    assert [agent.call(name).json() for name in ("quick", "usual")] == [["httptools"], ["h11"]]
+    assert [agent.call(name).json() for name in settings] == [["httptools"], ["httptools"], ["h11"]]

@@ -14,7 +14,7 @@ def environment(extra):
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith(("SLIMFN_", "OTEL_"))
     }
-    inherited["SLIMFN_SPEEDUPS"] = os.environ.get("SLIMFN_SPEEDUPS", "0")
+    inherited["SLIMFN_SPEEDUPS"] = os.environ.get("SLIMFN_SPEEDUPS", "1")
     return {"DOCKER_HOST": "unix:///nonexistent/docker.sock", **inherited, **(extra or {})}
 
 
