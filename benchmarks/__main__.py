@@ -10,6 +10,7 @@ import click
 
 from benchmarks import (
     against_fn,
+    against_servers,
     bare_fdk,
     cold_start,
     footprint,
@@ -26,6 +27,8 @@ from benchmarks.plot import plot
 # A suite takes a Plan and yields Figures.
 SUITES = {
     "fn": against_fn.measure,
+    "servers": against_servers.measure,
+    "counts": against_servers.count,
     "fdk": bare_fdk.measure,
     "footprint": footprint.measure,
     "many": many_functions.measure,

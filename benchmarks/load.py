@@ -16,6 +16,7 @@ class Load:
     calls_per_second: float
     p50_ms: float
     p99_ms: float
+    calls: int
 
 
 def with_wrk(url: str, size: int, connections: int, seconds: int, *, echoed: bool = True) -> Load:
@@ -30,7 +31,7 @@ def with_wrk(url: str, size: int, connections: int, seconds: int, *, echoed: boo
     # Failures are fast, so counting them would flatter the result.
     if summary["errors"] or (echoed and summary["bytes"] < summary["calls"] * size):
         raise click.ClickException(f"{url} did not answer every call as it should:\n{run.stdout}")
-    return Load(summary["calls"] / summary["seconds"], summary["p50_ms"], summary["p99_ms"])
+    return Load(summary["calls"] / summary["seconds"], summary["p50_ms"], summary["p99_ms"], summary["calls"])
 
 
 def wait_for_quiet() -> None:

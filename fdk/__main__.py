@@ -38,8 +38,9 @@ def _act_as_template(descriptor: int) -> None:
         from fdk.launcher import standby
 
         local_process.set_up()
-        handler = standby.load_and_fork(descriptor, lambda: loader.load(*arguments))
-        process.serve(listener.from_environment, lambda: handler)
+        process.serve(
+            listener.from_environment, standby.load_and_fork(descriptor, lambda: loader.load(*arguments))
+        )
     hook = template.start_up_hook()
     template.fork_on_demand(descriptor, hook and f"{hook} runs as Python starts")
 

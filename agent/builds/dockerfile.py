@@ -124,7 +124,8 @@ class BuildContext:
         options = "" if wanted else "--only-binary=:all: --retries=0 --timeout=10 --quiet"
         install = f"python3 -m pip install --no-cache-dir --target=/slimfn {options} '{bundled_fdk.SPEEDUPS}'"
         without = "" if wanted else " 2>/dev/null || echo httptools cannot be had, so h11 serves alone"
-        yield f"RUN (cd /slimfn && python3 -Bc 'import httptools') 2>/dev/null || (rm -rf /slimfn; {install}){without}"
+        suits = "(cd /slimfn && python3 -Bc 'import httptools') 2>/dev/null"
+        yield f"RUN {suits} || (rm -rf /slimfn; {install}){without}"
 
     def _python_installs(self, dependencies: Dependencies) -> Iterator[str]:
         """A project's own code changes often, so it has a layer apart."""

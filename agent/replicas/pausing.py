@@ -1,5 +1,7 @@
 """A replica that is frozen between calls, so that its background work uses no processor."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import NoReturn, Protocol
 
 import trio
@@ -23,9 +25,9 @@ class Pausable(Protocol):
 
 
 class PausingReplica:
-    host: str | None = None  # it answers there only while it is thawed
-
-    def __init__(self, replica: Replica, instance: Pausable) -> None:
+    def __init__(self, replica: Replica, instance: Pausable, *, stays_awake: bool = False) -> None:
+        """One that `stays_awake` is paused only until its first use."""
+        self.host = replica.host if stays_awake else None  # it answers there only while it is thawed
         self.name, self.capacity, self.lost = replica.name, replica.capacity, replica.lost
         self._replica = replica
         self._instance = instance
@@ -38,12 +40,23 @@ class PausingReplica:
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
         self._active += 1
         try:
-            await self._resume()
+            await self.resume()
             await self._replica.call(call, respond, deadline)
         finally:
             self._active -= 1
             self._pause_at = trio.current_time() + PAUSE_AFTER
             self._alarm.ring_by(self._pause_at)
+
+    async def pause_now(self) -> None:
+        await self._instance.pause()
+        self._paused = True
+
+    @asynccontextmanager
+    async def resumed(self) -> AsyncIterator[Replica]:
+        await self.resume()
+        self._pause_at = trio.current_time() + PAUSE_AFTER
+        self._alarm.ring_by(self._pause_at)
+        yield self
 
     async def pause_when_idle(self) -> None:
         try:
@@ -58,11 +71,10 @@ class PausingReplica:
                     if trio.current_time() < self._pause_at:
                         self._alarm.ring_by(self._pause_at)
                     else:
-                        await self._instance.pause()
-                        self._paused = True
+                        await self.pause_now()
             await self._alarm.wait()
 
-    async def _resume(self) -> None:
+    async def resume(self) -> None:
         async with self._switching:
             if self._paused:
                 try:

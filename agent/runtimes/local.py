@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 import trio
 
@@ -24,14 +25,19 @@ from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, open_children
 from agent.runtimes.process.debuggers import Debuggers
 from agent.runtimes.process.editors import Editors
+from agent.runtimes.process.forking import CannotFork
+from agent.runtimes.process.launcher import ProcessLauncher
 from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.process.terminal import Terminal
 from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
+from agent.runtimes.standby import Copy
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
-from agent.tasks import in_background
+from agent.tasks import in_background, plain_nursery
 from fdk.wire import DEBUG_SOCKET_VARIABLE, EXTENSIONS_VARIABLE, TOKEN_VARIABLE, URL_VARIABLE
+
+_NO_FORK = "its import cannot be forked"
 
 
 @dataclass(frozen=True)
@@ -51,10 +57,35 @@ class LocalReplicas:
         return spec.source is None or "docker" in (self.settings.runtime, spec.options.runtime)
 
     async def prepare(self, spec: FunctionSpec) -> Starter:
-        before = self._warnings.get(spec.fn.id)
-        warned = before[1] if before and spec.runs_like(before[0]) else set()
-        self._warnings[spec.fn.id] = spec, warned
-        return partial(self._start, spec, await self.launcher(spec), await self._agent_url(spec), warned)
+        return partial(self._start, spec, await self.launcher(spec), await self._agent_url(spec))
+
+    @asynccontextmanager
+    async def standby(self, spec: FunctionSpec) -> AsyncIterator[Copy]:
+        """A template that has imported the function, where its forks are sound; and else a paused replica."""
+        launcher, url = await self.launcher(spec), await self._agent_url(spec)
+        async with AsyncExitStack() as stack:
+            if (
+                isinstance(launcher, ProcessLauncher)
+                and launcher.may_fork
+                and not self._warned(spec) & {_NO_FORK}
+            ):
+                launch = Launch(Path(), await self._variables(spec, url, stack), self._output(spec))
+                try:
+                    forking = await stack.enter_async_context(
+                        launcher.with_own_template(launch, self.settings.limits.start_timeout)
+                    )
+                except CannotFork as error:
+                    self._warned(spec).add(_NO_FORK)
+                    log.warning("its standby is one paused replica, since %s", error, extra=about(spec.label))
+                else:
+                    assert forking.own_template
+                    yield Copy(
+                        partial(self._start, spec, forking, url), forking.own_template.lost, is_template=True
+                    )
+                    return
+            replica = await stack.enter_async_context(self._start(spec, launcher, url, paused=True))
+            assert isinstance(replica, PausingReplica)
+            yield Copy(replica.resumed, replica.lost, is_template=False)
 
     async def launcher(self, spec: FunctionSpec) -> Launcher:
         runtime = self.containers if self.uses_containers(spec) else self.processes
@@ -90,22 +121,36 @@ class LocalReplicas:
             log.info("cannot call other functions: %s", error, extra=about(spec.label))
             return None
 
-    @asynccontextmanager
-    async def _start(
-        self, spec: FunctionSpec, launcher: Launcher, url: str | None, warned: set[str]
-    ) -> AsyncIterator[Replica]:
-        output = Output(spec.label, self.settings.limits.max_log_line, spec.revision, warned)
+    def _warned(self, spec: FunctionSpec) -> set[str]:
+        before = self._warnings.get(spec.fn.id)
+        warned = before[1] if before and spec.runs_like(before[0]) else set()
+        self._warnings[spec.fn.id] = spec, warned
+        return warned
+
+    def _output(self, spec: FunctionSpec) -> Output:
+        return Output(spec.label, self.settings.limits.max_log_line, spec.revision, self._warned(spec))
+
+    async def _variables(self, spec: FunctionSpec, url: str | None, stack: AsyncExitStack) -> dict[str, str]:
+        """For one instance, whose credential is good and whose code is kept until the stack closes."""
         environment = await self.environment(spec)
+        self.running[spec.fn.code] += 1
+        stack.callback(self.running.__isub__, Counter([spec.fn.code]))
         if not spec.app.syslog_url:  # the engine would send the lines there with our tags in them
             environment[EXTENSIONS_VARIABLE] = "1"
+        if url:
+            environment[URL_VARIABLE] = url
+            if spec.slimfaas.trusted:
+                credential = self.identities.credential(ReplicaIdentity(spec.fn.id, trusted=True))
+                environment[TOKEN_VARIABLE] = stack.enter_context(credential)
+        return environment
+
+    @asynccontextmanager
+    async def _start(
+        self, spec: FunctionSpec, launcher: Launcher, url: str | None, *, paused: bool = False
+    ) -> AsyncIterator[Replica]:
+        output, identity = self._output(spec), ReplicaIdentity(spec.fn.id, spec.slimfaas.trusted)
         async with AsyncExitStack() as stack:
-            self.running[spec.fn.code] += 1
-            stack.callback(self.running.__isub__, Counter([spec.fn.code]))
-            identity = ReplicaIdentity(spec.fn.id, spec.slimfaas.trusted)
-            if url:
-                environment[URL_VARIABLE] = url
-                if identity.trusted:
-                    environment[TOKEN_VARIABLE] = stack.enter_context(self.identities.credential(identity))
+            environment = await self._variables(spec, url, stack)
             folder = await stack.enter_async_context(socket_folder(self.socket_root))
             debuggers = None
             if self.settings.debug and not (self.uses_containers(spec) or spec.speaks_http):
@@ -122,10 +167,15 @@ class LocalReplicas:
             except BaseException:
                 instance.kill()
                 raise
+            pausing = PausingReplica(replica, instance, stays_awake=not spec.options.pause)
+            if paused:
+                try:
+                    await pausing.pause_now()
+                except UserError as error:
+                    raise Failed(str(error)) from error
             if spec.options.pause:
-                pausing = PausingReplica(replica, instance)
                 await stack.enter_async_context(in_background(pausing.pause_when_idle))
-            yield pausing if spec.options.pause else replica
+            yield pausing if spec.options.pause or paused else replica
             if replica.ended_unprompted:
                 log.warning("an idle replica %s", instance.ending, extra=about(spec.label))
 
@@ -158,6 +208,8 @@ async def open_local_replicas(
         async with (
             open_children(sockets.path()) as children,
             open_docker_runtime(settings, data, sockets) as containers,
+            plain_nursery() as nursery,
         ):
-            processes = ProcessRuntime(children, data, settings.limits, watches=settings.watch)
+            processes = ProcessRuntime(nursery, children, data, settings)
             yield LocalReplicas(settings, sockets, processes, containers, internal_listeners, editors)
+            nursery.cancel_scope.cancel()

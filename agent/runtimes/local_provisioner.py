@@ -13,12 +13,14 @@ from agent.dispatch.replica import Replica, Starter
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.runtimes.memory_budget import MemoryBudget
+from agent.runtimes.standby import OpenCopy, Standby
 from agent.scaling.demand import SCALE_UP_DELAY, Growth, backoff, removals
 from agent.tasks import Alarm
 
 Prepare = Callable[[FunctionSpec], Awaitable[Starter]]
 
 _TICK = 0.015
+_ASK_FOR_ROOM = 5
 _STEADY_AFTER = 10  # a replica that ends sooner than this, having served nothing, failed to start
 
 
@@ -28,6 +30,7 @@ class _Generation:
 
     spec: FunctionSpec
     starter: Starter | None = None
+    standby: Standby | None = None
     preparing: bool = False
     running: int = 0  # from the decision to start until fully stopped
     starting: int = 0
@@ -43,7 +46,10 @@ class _Generation:
 
 
 class LocalProvisioner:
-    def __init__(self, function: Function, prepare: Prepare, budget: MemoryBudget) -> None:
+    def __init__(
+        self, function: Function, prepare: Prepare, budget: MemoryBudget, open_copy: OpenCopy | None = None
+    ) -> None:
+        self._open_copy = open_copy
         self._function = function
         self._pool = function.pool
         self._prepare = prepare
@@ -67,6 +73,7 @@ class LocalProvisioner:
     def update(self, spec: FunctionSpec) -> None:
         """Take a new spec. If it runs differently, running calls end on the old replicas, and no others."""
         self._function.spec = spec
+        self._drop_standby()
         if not spec.runs_like(self._generation.spec):
             self._retire_generation()
             self._generation = _Generation(spec)
@@ -92,6 +99,7 @@ class LocalProvisioner:
     def close(self) -> None:
         self._closed = True
         del self._budget.functions[self._function]
+        self._drop_standby()
         self._retire_generation()
         self._pool.close("the function was removed")
         self._alarm.ring()
@@ -108,6 +116,23 @@ class LocalProvisioner:
 
     def _on_backlog(self) -> None:
         self._alarm.ring_by(trio.current_time() + (SCALE_UP_DELAY if self._pool.members else 0))
+
+    def _drop_standby(self) -> None:
+        if standby := self._generation.standby:
+            self._generation.standby = None
+            standby.drop()
+
+    def _keep_standby(self, nursery: trio.Nursery, generation: _Generation, now: float) -> None:
+        spec, renew_at = generation.spec, generation.standby.renew_at if generation.standby else now
+        if not (spec.options.standby and self._open_copy) or generation.failures or renew_at is None:
+            return
+        if now < renew_at:
+            self._alarm.ring_by(renew_at)
+        elif self._budget.reserve_spare(spec.fn.memory, replacing=False):
+            generation.standby = Standby(spec, self._budget)
+            nursery.start_soon(generation.standby.run, self._open_copy, self._alarm.ring)
+        else:
+            self._alarm.ring_by(now + _ASK_FOR_ROOM)
 
     def _retire_generation(self) -> None:
         for scope in self._generation.pending:
@@ -140,15 +165,19 @@ class LocalProvisioner:
             if generation.failures:  # try one at a time until it works again
                 starts = min(starts, 1 - generation.starting)
             self._pool.wait_reason = target.wait_reason
+            standby = generation.standby
             for _ in range(starts):
-                if not self._reserve_memory(
+                spare = standby.take_spare() if standby else None
+                if not spare and not self._reserve_memory(
                     generation, load.waiting > 0 or generation.running < target.guaranteed
                 ):
                     self._alarm.ring_by(now + 1)
                     break
                 generation.running += 1
                 generation.starting += 1
-                nursery.start_soon(self._run_replica, generation, generation.starter)
+                start = spare or (standby.template if standby else None) or generation.starter
+                nursery.start_soon(self._run_replica, generation, start)
+            self._keep_standby(nursery, generation, now)
             if load.waiting and load.ready + generation.starting < target.ceiling:
                 self._alarm.ring_by(now + _TICK)
 

@@ -1,7 +1,7 @@
 """The machine's memory budget. Each replica reserves its function's `memory` for as long as it exists."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import trio
@@ -29,6 +29,9 @@ class MemoryBudget:
         self.exceeding = (
             trio.Lock()
         )  # held by the one replica that a deploy may briefly run beyond the budget
+        self.standbys: dict[
+            object, tuple[int, Callable[[], None]]
+        ] = {}  # each one's memory, and what drops it
         self._reserved = 0
         self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
         self._claims: dict[Function, float] = {}  # of functions with no replica, and until when
@@ -51,6 +54,11 @@ class MemoryBudget:
         if urgent and needed <= self.megabytes:
             self._claims[function] = now + _CLAIM_SECONDS
         missing -= sum(self._leaving.values())
+        while missing > 0 and self.standbys and needed <= self.megabytes:
+            oldest = next(iter(self.standbys))
+            self._leaving[oldest], drop = self.standbys.pop(oldest)
+            missing -= self._leaving[oldest]
+            drop()
         chosen = []
         for owner, member in self._candidates(function, urgent) if missing > 0 else ():
             chosen.append((owner, member))

@@ -27,7 +27,7 @@ class Runtime:
         self._budget = MemoryBudget(replicas.settings.max_memory or machine_budget())
 
     def provisioner(self, function: Function) -> Provisioner:
-        return LocalProvisioner(function, self._prepare, self._budget)
+        return LocalProvisioner(function, self._prepare, self._budget, self._replicas.standby)
 
     def candidate(self, spec: FunctionSpec, *, replacing: bool) -> Candidate:
         """`replacing` says that the function has replicas, which it would replace."""

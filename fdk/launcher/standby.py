@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import warnings
 from contextlib import suppress
@@ -10,28 +11,35 @@ from contextlib import suppress
 from fdk.launcher import template
 from fdk.server import logs
 from fdk.server.on_import import when_imported
+from fdk.server.output import Output
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
+    Load = Callable[[], Callable[..., Any]]
+
 _GENERATORS = {"random": ("getstate", "setstate"), "numpy.random": ("get_state", "set_state")}
 _RESTARTED_THREADS = ("jemalloc_bg_thd",)
 
 
-def load_and_fork(descriptor: int, load: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
-    """Returns the handler, and only in a replica."""
+def load_and_fork(descriptor: int, load: Load) -> Load:
+    """Returns only in a replica, with what takes the place of `load` there."""
     seeded: set[str] = set()
     for name in _GENERATORS:
         when_imported(name, _seed_watcher(name, seeded))
     before = _descriptors()
     logs.set_up(lines_are_tagged=True)
+    output = Output(tag_lines=True)  # now, since the function may keep the streams that it finds
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
         handler = load()
     except BaseException:  # a replica will say why
         template.fork_on_demand(descriptor, "it does not load")
         raise
+    output.end_call()
+    own_handlers = {number: signal.getsignal(number) for number in handlers}.items() - handlers.items()
     states = {name: getattr(sys.modules[name], _GENERATORS[name][0])() for name in seeded}
     template.fork_on_demand(descriptor, _what_is_open(before) or _what_runs())
     # As in a new interpreter: fresh, unless the function has asked for a sequence of its own.
@@ -40,7 +48,13 @@ def load_and_fork(descriptor: int, load: Callable[[], Callable[..., Any]]) -> Ca
             getattr(sys.modules[name], _GENERATORS[name][1])(states[name])
         else:
             sys.modules[name].seed()
-    return handler
+
+    def loaded() -> Callable[..., Any]:
+        for number, own in own_handlers:
+            signal.signal(number, own)
+        return handler
+
+    return loaded
 
 
 def _seed_watcher(name: str, seeded: set[str]) -> Callable[[], None]:
@@ -74,7 +88,8 @@ def _what_is_open(before: dict[int, str]) -> str:
         flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
         is_log = flags & os.O_APPEND and flags & os.O_ACCMODE == os.O_WRONLY
         if not (is_log or target in ("/dev/null", "/dev/urandom")):
-            return f"its import leaves {target if target.startswith('/') else 'a connection or an event loop'} open"
+            what = target if target.startswith("/") else "a connection or an event loop"
+            return f"its import leaves {what} open"
     return ""
 
 

@@ -126,6 +126,8 @@ class LineTagger(io.BufferedIOBase):
 
 def _install(name: str) -> LineTagger:
     original = getattr(sys, name)
+    if isinstance(installed := getattr(original, "buffer", None), LineTagger):  # by a template
+        return installed
     original.flush()
     tagger = LineTagger(original.fileno(), f"<{name}>")
     stream = io.TextIOWrapper(tagger, original.encoding, original.errors, newline="\n", write_through=True)

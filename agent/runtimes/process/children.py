@@ -7,6 +7,7 @@ import sys
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+from typing import Protocol
 
 import trio
 
@@ -19,10 +20,25 @@ from agent.tasks import in_background, plain_nursery
 LOOPBACK = "127.0.0.1"
 
 
+class Process(Protocol):
+    """One that we started, or that a template forked for us."""
+
+    @property
+    def pid(self) -> int: ...
+
+    @property
+    def returncode(self) -> int | None: ...
+
+    @property
+    def stdout(self) -> trio.abc.ReceiveStream | None: ...
+
+    async def wait(self) -> int | None: ...
+
+
 class Child:
     own_addresses: tuple[str, ...] = ()
 
-    def __init__(self, process: trio.Process) -> None:
+    def __init__(self, process: Process) -> None:
         self.name = f"process-{process.pid}"
         self.ended = trio.Event()
         self.ending = ""
@@ -60,7 +76,7 @@ class Child:
                 # One that left the group may still hold the pipe.
                 nursery.cancel_scope.deadline = trio.current_time() + 1
             output.flush()
-            self.ending = f"exited with code {code}" if code >= 0 else f"was killed by {_signal_name(-code)}"
+            self.ending = _ending(code)
             self.ended.set()
 
     async def _copy_output(self, output: Output) -> None:
@@ -88,7 +104,12 @@ class Children:
 
     @asynccontextmanager
     async def run(
-        self, command: Sequence[str], folder: Path, environment: Mapping[str, str], output: Output
+        self,
+        command: Sequence[str],
+        folder: Path,
+        environment: Mapping[str, str],
+        output: Output,
+        pass_fds: Sequence[int] = (),
     ) -> AsyncIterator[Child]:
         try:
             process = await trio.lowlevel.open_process(
@@ -99,10 +120,17 @@ class Children:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
+                pass_fds=pass_fds,
             )
         except OSError as error:
             advice = " Install it, or correct `command`." if error.filename == command[0] else ""
             raise Failed(f"cannot run {error.filename or command[0]}: {error.strerror}.{advice}") from error
+        async with self.supervising(process, output) as child:
+            yield child
+
+    @asynccontextmanager
+    async def supervising(self, process: Process, output: Output) -> AsyncIterator[Child]:
+        """For a process that leads a group of its own."""
         child = Child(process)
         self._tell_reaper(b"+%d\n" % process.pid)
         try:
@@ -137,8 +165,10 @@ async def open_children(socket_root: Path) -> AsyncIterator[Children]:
             await process.wait()
 
 
-def _signal_name(number: int) -> str:
+def _ending(code: int | None) -> str:
+    if code is None or code >= 0:
+        return "ended" if code is None else f"exited with code {code}"
     try:
-        return signal.Signals(number).name
+        return f"was killed by {signal.Signals(-code).name}"
     except ValueError:
-        return f"signal {number}"
+        return f"was killed by signal {-code}"

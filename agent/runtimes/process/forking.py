@@ -50,7 +50,7 @@ class ForkedProcess:
         """None if its template has gone, since only a parent learns the code."""
         await trio.lowlevel.wait_readable(self._pidfd)
         with suppress(OSError):  # it has passed to us if we are a container's first process
-            os.waitid(os.P_PIDFD, self._pidfd, os.WEXITED | os.WNOHANG)
+            os.waitid(os.P_PIDFD, self._pidfd, os.WEXITED | os.WNOHANG)  # noqa: ASYNC222 (it does not wait)
         os.close(self._pidfd)
         with trio.move_on_after(_CODE_TIMEOUT):
             await self.reported.wait()
@@ -64,15 +64,19 @@ class Template:
         self._environment = environment
         self._forks: dict[int, ForkedProcess] = {}
 
+    def changes(self, environment: Mapping[str, str]) -> dict[str, str]:
+        return {name: value for name, value in environment.items() if self._environment.get(name) != value}
+
     async def fork(
         self, arguments: Sequence[str], folder: Path, environment: Mapping[str, str]
     ) -> ForkedProcess:
-        changes = dict(environment.items() - self._environment.items())
+        changes = self.changes(environment)
         import_path = [entry for entry in changes.get("PYTHONPATH", "").split(os.pathsep) if entry]
         orders = marshal.dumps((list(arguments), str(folder), changes, import_path), 4)
         try:
             with ExitStack() as stack, trio.fail_after(_FORK_TIMEOUT):
-                ours, theirs = map(stack.enter_context, trio.socket.socketpair())
+                plain, theirs = map(stack.enter_context, socket.socketpair())
+                ours = stack.enter_context(trio.socket.from_stdlib_socket(plain))
                 reading, writing = os.pipe()
                 stack.callback(os.close, reading)
                 try:

@@ -39,7 +39,8 @@ RunStep = Callable[[str, list[str], Path, FunctionSpec], Awaitable[None]]
 class Installed:
     python: Path = Path(sys.executable)
     programs: list[str] = field(default_factory=list)  # for PATH
-    import_path: list[str] = field(default_factory=list)
+    fdk_path: str = ""  # where a virtualenv finds our FDK
+    import_path: list[str] = field(default_factory=list)  # for the function's other code
     variables: dict[str, str] = field(default_factory=dict)
 
 
@@ -98,7 +99,7 @@ class Installs:
             key = digest, python, sys.version, bundled_fdk.packages_for_this_python()
             venv = await self.environments.get(key, spec.source.folder, fill)
             installed.python = venv / "bin" / "python"
-            installed.import_path.append(str(venv / _FDK_FOLDER))
+            installed.fdk_path = str(venv / _FDK_FOLDER)
         installed.programs.append(str(installed.python.parent))
 
     async def _add_node(self, spec: FunctionSpec, installed: Installed) -> None:
