@@ -119,3 +119,9 @@ def test_what_a_pod_cannot_have_is_named_to_the_caller(on_cluster):
     response = agent.call("probe")
     assert response.status_code == 502
     assert "PersistentVolumeClaim" in response.json()["message"]
+
+
+def test_a_setting_that_pods_lack_is_named(on_cluster, tmp_path):
+    agent = on_cluster()
+    agent.cli("deploy", write_function(tmp_path / "probe", None, image=FN_IMAGE, standby=True), "--no-check")
+    wait_until(lambda: "`standby` has no effect on a pod" in agent.output, "the warning")
