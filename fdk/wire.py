@@ -55,6 +55,7 @@ WRITES_VARIABLE = "SLIMFN_WRITES"
 
 # The agent sets this variable to "1". Only then does the FDK send TRACEBACK, or use the two extensions below.
 EXTENSIONS_VARIABLE = "FN_SLIM_EXTENSIONS"
+WITHOUT_LINE_TAGS = "untagged"  # in place of "1", where the lines do not go to the agent
 
 # The descriptor of a template's socket to the agent. `fdk.launcher.template` describes the messages.
 TEMPLATE_VARIABLE = "SLIMFN_TEMPLATE"
@@ -63,6 +64,12 @@ TEMPLATE_VARIABLE = "SLIMFN_TEMPLATE"
 # agent then asks `GET /ready`, and gets 200 once the function has loaded, or 500 with ERROR.
 HANDSHAKE_SUFFIX = ".handshake"
 READY_TARGET = b"/ready"
+
+# On the handshake: how many calls the agent would send at a time, each on a connection of its own. An FDK
+# that can run them answers with this header too, which says how, and both sides close that connection.
+# A later handshake cancels the calls whose connections the agent has closed, and gets 200 once they end.
+CONCURRENCY = b"Fn-Slim-Concurrency"
+AS_TASKS, ON_THREADS = b"tasks", b"threads"
 
 # Output and replies travel apart, so timing alone can credit a line to the wrong call. The FDK
 # starts each line that a call prints with this byte, the call's id, and this byte again.

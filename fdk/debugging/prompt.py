@@ -7,6 +7,7 @@ from types import FrameType
 from typing import Any
 
 from fdk import wire
+from fdk.api import current
 from fdk.debugging.link import Link
 from fdk.server.tracebacks import PACKAGE
 
@@ -19,14 +20,15 @@ def debugger_for_this_thread(agent_socket: str) -> pdb.Pdb:
     """The same one throughout a call, or a second breakpoint() would wait for the first one's terminal."""
     if (thread := threading.get_ident()) not in _debuggers:
         _debuggers[thread] = _Debugger(Link(agent_socket))
+    _debuggers[thread].call = current.call.get()
     return _debuggers[thread]
 
 
 def end_call() -> None:
-    """Stop stepping, and give the terminal up. A thread that is at its prompt keeps it."""
+    """Stop stepping, and give the terminal up. A thread at its prompt keeps it, as does another call."""
     for thread, debugger in list(_debuggers.items()):
-        if not debugger.is_stopped:
-            del _debuggers[thread]
+        if not debugger.is_stopped and debugger.call in (None, current.call.get()):
+            _debuggers.pop(thread, None)
             debugger.clear_all_breaks()
             debugger.set_continue()
 
@@ -36,6 +38,7 @@ class _Debugger(pdb.Pdb):
         stream: Any = link
         super().__init__(stdin=stream, stdout=stream, skip=["fdk", "fdk.*"], nosigint=True)
         self.is_stopped = False
+        self.call: current.Call | None = None  # if several run side by side
         self._link = link
         self._stepping = False
 

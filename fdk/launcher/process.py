@@ -10,7 +10,7 @@ import sys
 from fdk.api.decorator import lifespan_of, loop_of
 from fdk.debugging.hook import Breakpoints
 from fdk.server import logs
-from fdk.server.listener import Listener, ListenError, extensions_enabled
+from fdk.server.listener import Listener, ListenError, extensions_enabled, line_tags_enabled
 from fdk.server.loader import Function, LoadError
 from fdk.server.output import Output
 from fdk.server.scheduler import run_on_asyncio
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from typing import Any, NoReturn
 
     from fdk.api.decorator import Lifespan
+    from fdk.server.concurrent_service import ConcurrentService
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -51,10 +52,10 @@ class _Process:
     def __init__(self, listener: Listener) -> None:
         self._listener = listener
         self._extended = extensions_enabled()
-        self._output = Output(tag_lines=self._extended)
-        self._service: Service | None = None
+        self._output = Output(tag_lines=line_tags_enabled())
+        self._service: Service | ConcurrentService | None = None
         self._owes_shutdown = False
-        logs.set_up(lines_are_tagged=self._extended)
+        logs.set_up(lines_are_tagged=line_tags_enabled())
         for number in _SIGNALS:
             signal.signal(number, self._on_signal)
         # Python forgets a signal that reaches a child before that has got going.
@@ -71,10 +72,12 @@ class _Process:
         if isinstance(function, LoadError) and not self._extended:
             self._exit(1)
         self._output.end_call()  # what the import printed goes out now
-        self._service = Service(function, self._output, breakpoints, handshake=self._extended)
+        self._service = service = Service(function, self._output, breakpoints, handshake=self._extended)
         self._owes_shutdown = lifespan is not None
         try:
-            self._service.run(self._listener.socket)
+            service.run(self._listener.socket)
+            if service.concurrency > 1 and isinstance(function, Function):
+                self._run_concurrently(service, function)
             if lifespan:
                 self._owes_shutdown = False
                 run_on_asyncio(lifespan.stop)
@@ -82,6 +85,13 @@ class _Process:
             sys.excepthook(type(error), error, error.__traceback__)
             self._exit(1)
         self._exit(1 if isinstance(function, LoadError) else 0)
+
+    def _run_concurrently(self, service: Service, function: Function) -> None:
+        from fdk.server.concurrent_service import ConcurrentService
+
+        self._output.share()
+        self._service = ConcurrentService(service, function)
+        self._service.run(self._listener.socket)
 
     def _on_signal(self, number: int, frame: object) -> None:
         if number == signal.SIGTERM and self._service and self._service.is_busy:
@@ -105,7 +115,7 @@ class _Process:
         try:
             self._listener.remove_files()
             atexit._run_exitfuncs()
-            self._output.end_call()
+            self._output.finish()
         finally:
             os._exit(status)
 

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from fdk import constants
+from fdk.api import current
 from fdk.api.multimap import decode
 from fdk.api.request import Request
 from fdk.api.response import Response as ApiResponse
@@ -32,7 +33,13 @@ def adapt(handler: Callable[..., Any]) -> Callable[[Request], object]:
     async def finish(request: Request, ctx: InvokeContext, pending: Awaitable[object]) -> ApiResponse:
         return _translate(request, ctx, await pending)
 
-    return call
+    async def read_and_call(request: Request) -> object:
+        if current.is_concurrent:
+            await request.read()  # or a slow upload would hold up the other calls
+        result = call(request)
+        return await result if isinstance(result, Awaitable) else result
+
+    return read_and_call if inspect.iscoroutinefunction(handler) else call
 
 
 def as_response(ctx: InvokeContext, result: object) -> Response:

@@ -32,7 +32,7 @@ class Connection:
     def __init__(self, sock: socket.socket, scheduler: Scheduler) -> None:
         sock.setblocking(True)  # whatever default timeout the function has set
         self._socket = sock
-        self._scheduler = scheduler
+        self.scheduler = scheduler
         self._codec = new_codec(serving=True, max_head=_MAX_HEAD)
         self._owed: int | None = None  # how much of a stream's declared length is still to come
         self._held = b""
@@ -46,12 +46,12 @@ class Connection:
                 if head:
                     self._codec = head
                 else:
-                    await self._scheduler.wait_readable(self._socket)
+                    await self.scheduler.wait_readable(self._socket)
                     self._codec.feed(_receive(self._socket))
         except EOFError:
             raise Disconnected from None
         self.is_streaming = False
-        self.body = _Body(self._codec, self._socket, self._scheduler)
+        self.body = _Body(self._codec, self._socket, self.scheduler)
         if self._codec.awaits_continue:
             await self._send(self._codec.encode_continue())
         return head
@@ -109,7 +109,7 @@ class Connection:
 
     async def _send(self, data: bytes) -> None:
         try:
-            if not self._scheduler.has_loop:
+            if not self.scheduler.has_loop:
                 self._socket.sendall(data)
                 return
             rest = memoryview(data)
@@ -118,7 +118,7 @@ class Connection:
                     rest = rest[self._socket.send(rest, socket.MSG_DONTWAIT) :]
                 if not rest:
                     return
-                await self._scheduler.wait_writable(self._socket)
+                await self.scheduler.wait_writable(self._socket)
         except OSError as error:
             raise Disconnected from error
 

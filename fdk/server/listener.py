@@ -41,6 +41,10 @@ class Listener:
 
 
 def extensions_enabled() -> bool:
+    return os.environ.get(wire.EXTENSIONS_VARIABLE) in ("1", wire.WITHOUT_LINE_TAGS)
+
+
+def line_tags_enabled() -> bool:
     return os.environ.get(wire.EXTENSIONS_VARIABLE) == "1"
 
 
@@ -98,7 +102,7 @@ def _publish(listener: Listener, path: str) -> None:
     with chdir(folder) if too_long else nullcontext():
         listener.socket.bind(name if too_long else bound)
     os.chmod(bound, 0o666)
-    listener.socket.listen()
+    listener.socket.listen(socket.SOMAXCONN)  # with `concurrency`, many connections may come at once
     listener.socket.setblocking(True)
     marker = listener.claim(path + wire.HANDSHAKE_SUFFIX)
     if extensions_enabled():

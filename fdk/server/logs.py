@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import sys
 
+from fdk.api import current
 from fdk.server.on_import import when_imported
 from fdk.server.tracebacks import users_frames
 
@@ -16,11 +17,21 @@ _YES = ("1", "t", "true", "y", "yes", "yeah", "yup", "certainly", "uh-huh")  # t
 
 
 class State:
-    # Not a context variable: there is one call at a time, and the threads that it starts belong to it.
-    call_id: str | None = None
+    sole_call_id: str | None = None  # with one call at a time, every thread belongs to it
     lines_are_tagged = False
     is_official = False
     is_set_up = False
+
+    @property
+    def call_id(self) -> str | None:
+        return call.id if (call := current.call.get()) else self.sole_call_id
+
+    @call_id.setter
+    def call_id(self, value: str | None) -> None:
+        if call := current.call.get():
+            call.id = value
+        else:
+            self.sole_call_id = value
 
 
 class _UnchosenLevel(int):

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from fdk import wire
 from fdk.api.request import Request
-from fdk.http1.codec import Malformed
+from fdk.http1.codec import Head, Malformed
 from fdk.server import logs, reply, tracebacks
 from fdk.server.connection import Connection, Disconnected
 from fdk.server.invoke import invoke
@@ -32,6 +32,7 @@ class Service:
         self, function: Function | LoadError, output: Output, debugging: Debugging, *, handshake: bool
     ) -> None:
         self.is_busy = False
+        self.concurrency = 1  # if the handshake asks for more, `run` returns
         self._stopping = False
         self._function = function
         self._output = output
@@ -41,6 +42,10 @@ class Service:
             self._scheduler = Scheduler(function.loop, while_waiting=function.while_waiting)
         else:
             self._scheduler = Scheduler("asyncio")
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._stopping
 
     def run(self, listener: socket) -> None:
         try:
@@ -60,7 +65,7 @@ class Service:
     async def _accept(self, listener: socket) -> None:
         if isinstance(self._function, Function) and self._function.is_async:
             await self._scheduler.start_loop()  # now, so that the first call does not pay for it
-        while not self._stopping:
+        while not self._stopping and self.concurrency == 1:
             await self._scheduler.wait_readable(listener)
             with suppress(Disconnected, ConnectionAbortedError):
                 await self._serve_connection(Connection(listener.accept()[0], self._scheduler))
@@ -71,26 +76,25 @@ class Service:
                 head = await connection.next_request()
                 self.is_busy = True
                 try:
-                    await self._answer(connection, head.method, head.target.partition(b"?")[0], head.headers)
+                    await self.answer(connection, head)
                 finally:
                     self.is_busy = False
-                if self._stopping or not await connection.reuse():
+                if self._stopping or self.concurrency > 1 or not await connection.reuse():
                     return
         except Malformed as error:
             await connection.send_whole(reply.refusal(400, str(error)))
         finally:
             await connection.close()
 
-    async def _answer(
-        self, connection: Connection, method: bytes, path: bytes, headers: wire.Headers
-    ) -> None:
+    async def answer(self, connection: Connection, head: Head) -> None:
+        method, path, headers = head.method, head.target.partition(b"?")[0], head.headers
         asks_ready = self._handshake and (method, path) == (b"GET", wire.READY_TARGET)
         if isinstance(self._function, LoadError):
             self._stopping = True
             status, traceback = (500, self._function.traceback) if asks_ready else (502, b"")
             await connection.send_whole(reply.refusal(status, str(self._function), traceback=traceback))
         elif asks_ready:
-            await connection.send_whole(reply.Reply(200, [], b"", 0))
+            await connection.send_whole(reply.Reply(200, self._agree(self._function, headers), b"", 0))
         elif path != wire.CALL_TARGET:
             await connection.send_whole(reply.refusal(404, "a function is called with POST /call"))
         elif method != b"POST":
@@ -99,10 +103,17 @@ class Service:
         else:
             await self._call(self._function, Request(headers, connection.body), connection)
 
+    def _agree(self, function: Function, handshake: wire.Headers) -> wire.Headers:
+        asked = wire.find(handshake, wire.CONCURRENCY) or b""
+        if not (asked.isdigit() and len(asked) < 10 and int(asked) > 1):
+            return []
+        self.concurrency = int(asked)
+        return [(wire.CONCURRENCY, wire.AS_TASKS if function.is_async else wire.ON_THREADS)]
+
     async def _call(self, function: Function, request: Request, connection: Connection) -> None:
         self._output.begin_call(request)
         try:
-            whole = await isolated(invoke(function.handler, request, connection, self._scheduler))
+            whole = await isolated(invoke(function.handler, request, connection, connection.scheduler))
             if whole is None:
                 connection.check_stream_length()
         except Disconnected:

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 from urllib.parse import unquote
 
+from fdk.api import current
 from fdk.api.request import Request
 from fdk.api.response import Response
 from fdk.web.exchange import App, Exchange
@@ -17,7 +18,9 @@ def asgi(app: App) -> Callable[[Request], Awaitable[Response]]:
 
     async def serve_app(request: Request) -> Response:
         exchange = Exchange(request)
-        lifespan.spawn(exchange.run(app, _scope(request, lifespan.state)))
+        task = lifespan.spawn(exchange.run(app, _scope(request, lifespan.state)))
+        if call := current.call.get():
+            call.app_task = task
         return await exchange.response()
 
     vars(serve_app)["_fdk_lifespan"] = lifespan

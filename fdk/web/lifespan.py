@@ -20,9 +20,10 @@ class Lifespan:
         self._app = app
         self._calls: set[asyncio.Task[None]] = set()
 
-    def spawn(self, call: Coroutine[Any, Any, None]) -> None:
+    def spawn(self, call: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._calls.add(task := asyncio.create_task(call))
         task.add_done_callback(self._calls.discard)
+        return task
 
     async def start(self) -> None:
         self.state = {}

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
+from fdk.api import current
 from fdk.api.multimap import decode
 from fdk.api.request import Request
 from fdk.api.response import Response
@@ -47,7 +48,7 @@ def _environ(request: Request) -> dict[str, Any]:
         "wsgi.input": io.BufferedReader(_Input(request.stream())),
         "wsgi.input_terminated": True,  # so a body with no Content-Length may be read to its end
         "wsgi.errors": sys.stderr,
-        "wsgi.multithread": False,
+        "wsgi.multithread": current.is_concurrent,
         "wsgi.multiprocess": True,
         "wsgi.run_once": False,
         REQUEST_KEY: request,

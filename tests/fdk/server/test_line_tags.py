@@ -1,11 +1,14 @@
 import io
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context
+from threading import RLock
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fdk.api import current
 from fdk.server.output import LineTagger
 
 
@@ -61,6 +64,34 @@ def test_a_discarded_wrapper_does_not_close_the_stream(tagger, log):
     io.TextIOWrapper(tagger).close()
     print("still open", file=io.TextIOWrapper(tagger), flush=True)
     assert log.read_bytes() == b"still open\n"
+
+
+def context_of_call(tag):
+    call, context = current.Call(), Context()
+    call.tag = tag
+    context.run(current.call.set, call)
+    return context
+
+
+def test_calls_side_by_side_do_not_share_an_unfinished_line(tagger, log):
+    tagger.share(RLock())
+    first, second = context_of_call(b"1>"), context_of_call(b"2>")
+    first.run(tagger.write, b"one")
+    first.run(tagger.flush)
+    second.run(tagger.write, b"two\nand")
+    tagger.write(b"nobody's")
+    first.run(tagger.write, b" more\n")
+    second.run(tagger.retag, b"")
+    tagger.end_lines()
+    assert log.read_bytes() == b"2>two\n1>one more\n2>and\nnobody's\n"
+
+
+def test_the_unfinished_lines_of_calls_side_by_side_are_bounded(tagger, log):
+    tagger.share(RLock())
+    for number in range(1025):
+        context_of_call(b"%d>" % number).run(tagger.write, b"x")
+    tagger.write(b"\n" + bytes(100_000))
+    assert log.read_bytes() == b"0>x\n\n" + bytes(100_000) + b"\n"
 
 
 def test_threads_do_not_tear_lines(tagger, log):
