@@ -30,6 +30,7 @@ from agent.tasks import plain_nursery
 from slimfaas_client import PathVisibilityConfig, SlimFaasClient, SlimFaasClientConfig, SubscribeEventConfig
 
 _MOST_BRIDGES = 100
+_MOST_CALLS = 100_000  # that a gateway lets a worker announce
 _ONLY_CALLBACKS = (
     "a bridge takes only the callbacks of deferred calls. Send other calls to the gateway's own URL."
 )
@@ -92,6 +93,7 @@ def _client(gateway: Gateway, spec: FunctionSpec, settings: Settings) -> SlimFaa
     if spec.options.rate_limit:
         problem = "`rate_limit` has no effect through a bridge, which cannot tell callers apart"
         log.warning(problem, extra=about(spec.label))
+    capacity = spec.bounds.maximum * (1 if spec.speaks_http else spec.concurrency)
     config = SlimFaasClientConfig(
         spec.fn.name,
         subscribe_events=[
@@ -104,7 +106,7 @@ def _client(gateway: Gateway, spec: FunctionSpec, settings: Settings) -> SlimFaa
         ],
         configuration=announced_configuration(spec),
         number_parallel_request=own.number_parallel_request,
-        number_parallel_request_per_pod=gateway.capacity or spec.bounds.maximum,
+        number_parallel_request_per_pod=gateway.capacity or min(capacity, _MOST_CALLS),
         default_trust=own.default_trust,
     )
     try:

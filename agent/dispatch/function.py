@@ -63,7 +63,7 @@ class Function:
         spec = self.spec
         if spec.virtual:
             return sum(member.replica.capacity for member in self.pool.members)
-        return spec.bounds.maximum * (spec.options.concurrency if spec.speaks_http else 1)
+        return spec.bounds.maximum * spec.concurrency
 
     async def call(self, call: Call, caller: Caller, clocks: Clocks, place: Place = None) -> None:
         call.caller_gone = caller.gone

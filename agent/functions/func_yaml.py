@@ -52,7 +52,7 @@ _FOREIGN_KEYS = {
     "signing_details": None,
     "type": "sync",
 }
-_WEB_KEYS = ("port", "ready_path", "concurrency")
+_WEB_KEYS = ("port", "ready_path")
 _SOURCE_KEYS = ("build", "cmd", "command", "entrypoint", "include")
 _FUNCTION_KEYS = (
     *_SHARED_KEYS,

@@ -49,6 +49,7 @@ class Options(Struct, frozen=True, kw_only=True):
     secrets: dict[Annotated[str, Meta(pattern=r"^[^=\x00]+$")], Secret] = {}
     pause: bool = False
     standby: bool = False
+    concurrency: Count | None = None  # `FunctionSpec.concurrency` has the defaults
     rate_limit: str | None = None
     buffer_requests: bool | None = None  # None leaves it to how the body arrives
 
@@ -56,7 +57,6 @@ class Options(Struct, frozen=True, kw_only=True):
     protocol: Literal["fdk", "http"] = "fdk"
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     ready_path: Annotated[str, Meta(pattern=r"^/[!-~]*\Z")] | None = None
-    concurrency: Count = 100
 
     # For containers
     tmpfs_size: Count | None = None

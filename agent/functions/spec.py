@@ -18,13 +18,17 @@ from agent.functions.model import (
 from agent.functions.options import Options, parse_options
 from agent.functions.slimfaas_annotations import (
     DEFAULT_HTTP_TIMEOUT,
+    PREFIX,
     RouteConfiguration,
     SlimFaasSettings,
     parse_slimfaas,
 )
+from fdk.wire import EXTENSIONS_VARIABLE, WITHOUT_LINE_TAGS
 
 DEFAULT_MAX_REPLICAS = 16
+DEFAULT_WEB_CONCURRENCY = 100
 DEFAULT_LAST_REPLICA_TIMEOUT = 300
+_MOST_PARALLEL = 100_000  # that an annotation may give
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +78,9 @@ class FunctionSpec:
     ) -> "FunctionSpec":
         """Raises `InvalidValue` for an annotation that cannot be used."""
         annotations = app.annotations | fn.annotations
-        return cls(app, fn, tuple(triggers), source, parse_options(annotations), parse_slimfaas(annotations))
+        options = parse_options(annotations)
+        slimfaas = _with_room_for(options, parse_slimfaas(annotations), annotations)
+        return cls(app, fn, tuple(triggers), source, options, slimfaas)
 
     @property
     def qualified_name(self) -> str:
@@ -89,6 +95,16 @@ class FunctionSpec:
     def speaks_http(self) -> bool:
         """Whether it is a plain web server, which knows nothing of Fn's contract."""
         return self.options.protocol == "http"
+
+    @property
+    def concurrency(self) -> int:
+        """The calls that one replica runs at a time."""
+        return self.options.concurrency or (DEFAULT_WEB_CONCURRENCY if self.speaks_http else 1)
+
+    @property
+    def is_concurrent_fdk(self) -> bool:
+        """Whether it asks of its FDK more than the contract's one call at a time."""
+        return not self.speaks_http and self.concurrency > 1
 
     @property
     def command(self) -> tuple[str, ...]:
@@ -146,6 +162,8 @@ class FunctionSpec:
 
     def environment(self, secrets: Mapping[str, str] | None = None) -> dict[str, str]:
         """The app's config, the function's, its secrets, and the platform's variables. The later wins."""
+        # Lines for syslog can have no tags, so such a function has no handshake unless it needs one.
+        needs_handshake = self.app.syslog_url and self.is_concurrent_fdk
         return {
             **self.app.config,
             **self.fn.config,
@@ -159,6 +177,7 @@ class FunctionSpec:
             "FN_MEMORY": str(self.fn.memory),
             "FN_TMPSIZE": str(self.tmp_size),
             "FN_TYPE": "sync",
+            **({EXTENSIONS_VARIABLE: WITHOUT_LINE_TAGS} if needs_handshake else {}),
         }
 
     def runs_like(self, other: "FunctionSpec") -> bool:
@@ -176,3 +195,18 @@ class FunctionSpec:
         same_tag = (self.revision, self.fn.image) == (other.revision, other.fn.image)
         same_code = self.fn.code == other.fn.code or (same_tag and not other.fn.image_id)
         return same_code and same_secrets and launch(self) == launch(other)
+
+
+def _with_room_for(
+    options: Options, settings: SlimFaasSettings, annotations: Mapping[str, object]
+) -> SlimFaasSettings:
+    """Unless they are given, the queue's limits let it fill a replica that runs calls side by side."""
+    if options.protocol == "http" or not options.concurrency:
+        return settings
+    limits = {
+        "NumberParallelRequest": "number_parallel_request",
+        "NumberParallelRequestPerPod": "number_parallel_request_per_pod",
+    }
+    unset = [name for key, name in limits.items() if annotations.get(PREFIX + key) in (None, "")]
+    room = min(options.concurrency, _MOST_PARALLEL)
+    return replace(settings, **{name: max(getattr(settings, name), room) for name in unset})

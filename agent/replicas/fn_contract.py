@@ -13,7 +13,10 @@ _HOST = (b"Host", b"localhost")
 # In any spelling that a handler could take for ours: WSGI reads _ as -, and FDKs remove the prefix.
 _AGENTS_OWN = re.compile(rb"(fn[-_]http[-_]h[-_])*fn[-_](slim[-_]|call[-_]id\Z|deadline\Z)", re.IGNORECASE)
 
-HANDSHAKE = Request(b"GET", wire.READY_TARGET, [_HOST])
+
+def encode_handshake(concurrency: int) -> Request:
+    asked = [(wire.CONCURRENCY, b"%d" % concurrency)] if concurrency > 1 else []
+    return Request(b"GET", wire.READY_TARGET, [_HOST, *asked])
 
 
 def encode_call(call: Call, deadline: float) -> Request:

@@ -1,4 +1,4 @@
-"""A replica that is a pod with a sidecar. It takes one call at a time, from all agents together."""
+"""A replica that is a pod with a sidecar. Its capacity is for all agents together."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import trio
 
 from agent.dispatch.call import Busy, Call, CallError, Failed, NotDelivered, TimedOut, platform_unavailable
 from agent.dispatch.function import Function
-from agent.functions.spec import Clocks
+from agent.functions.spec import Clocks, FunctionSpec
 from agent.http.messages import ClientGone, HttpError, Respond, Response, read_all
 from agent.replicas import sidecar_wire
 from agent.replicas.instance import Instance
@@ -20,11 +20,16 @@ _WAIT_PER_POD = 1  # how long a call waits in a sidecar before it looks for anot
 _ERRORS: dict[int, Callable[[str], CallError]] = {503: platform_unavailable, 504: TimedOut}
 
 
+def sidecar_capacity(spec: FunctionSpec) -> int:
+    """Not `spec.concurrency`: a workload that was found on the cluster has a web server's default there."""
+    return spec.options.concurrency or 1
+
+
 class SidecarReplica(WebReplica):
     def __init__(
         self, instance: Instance, address: tuple[str, int], function: Function, max_head: int
     ) -> None:
-        super().__init__(instance, address, 1, max_head)
+        super().__init__(instance, address, sidecar_capacity(function.spec), max_head)
         self._function = function
 
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:
@@ -53,7 +58,8 @@ class SidecarReplica(WebReplica):
     def _has_alternative(self) -> bool:
         """Once this pod is leaving, waiting in the pool is one."""
         members = self._function.pool.members
-        return any(not each.active for each in members) or all(each.replica is not self for each in members)
+        others = [each for each in members if each.replica is not self]
+        return len(others) == len(members) or any(each.active < each.replica.capacity for each in others)
 
     async def _ask(self, call: Call, respond: Respond, clocks: Clocks) -> None:
         async def deliver(answer: Response) -> None:

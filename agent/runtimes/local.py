@@ -189,11 +189,13 @@ class LocalReplicas:
     ) -> FnReplica | WebReplica:
         limits = self.settings.limits
         if spec.speaks_http:
-            server = WebReplica(instance, await instance.address(), spec.options.concurrency, limits.max_head)
+            server = WebReplica(instance, await instance.address(), spec.concurrency, limits.max_head)
             await stack.enter_async_context(in_background(server.maintain))
             await server.wait_ready(spec.options.ready_path, max(limits.start_timeout, spec.clocks().wait))
             return server
-        replica = FnReplica(instance, launch.socket_folder, debuggers or launch.output, limits)
+        replica = FnReplica(
+            instance, launch.socket_folder, debuggers or launch.output, limits, spec.concurrency
+        )
         await stack.enter_async_context(in_background(replica.maintain))
         await (replica.wait_ready(debuggers.take_clock) if debuggers else replica.wait_ready())
         return replica

@@ -29,13 +29,17 @@ class Output:
         self._skipping = False  # the rest of a line that was cut
         self._call_id: str | None = None
         self._call_until = -math.inf
+        self._running = 0
         self._lines = 0
 
     def begin_call(self, call: Call) -> None:
-        self._call_id, self._call_until = call.id, math.inf
+        # Once calls overlap, only a tag can tell whose a line is.
+        self._call_id, self._call_until = None if self._running else call.id, math.inf
+        self._running += 1
         self._revision = call.revision  # a replica outlasts a revision that does not change how it runs
 
-    def end_call(self) -> None:
+    def end_call(self, call: Call) -> None:
+        self._running -= 1
         self._call_until = trio.current_time() + _LATE_OUTPUT
 
     async def feed(self, data: bytes) -> None:

@@ -14,6 +14,7 @@ def agent(tmp_path_factory):
     write_raw_server(folder / "raw", timeout=100, max_replicas=1)
     write_raw_server(folder / "patient")
     write_raw_server(folder / "hasty", config={"CLOSE_IDLE_AFTER": "0.5"})
+    write_raw_server(folder / "eager", concurrency=2)
     with Agent(folder) as agent:
         yield agent
 
@@ -90,6 +91,13 @@ def test_a_replica_has_one_connection_which_is_reused(agent):
     reports = [call.result().json() for call in calls]
     assert {report["open_connections"] for report in reports} == {1}
     assert len({report["connections"] for report in reports}) < 20
+
+
+def test_another_fdk_is_never_sent_a_second_call(agent):
+    response = agent.call("eager")
+    assert response.status_code == 502
+    assert "`concurrency` needs slimfn's own FDK" in response.json()["message"]
+    assert agent.lines("eager", "received") == []
 
 
 @pytest.mark.parametrize("status", [502, 504])

@@ -11,6 +11,7 @@ def agent(request, tmp_path_factory, module_clock):
     folder = tmp_path_factory.mktemp("functions")
     write_function(folder / "bystander", max_replicas=1, timeout=100)
     write_function(folder / "fdk", max_replicas=1)
+    write_function(folder / "concurrent", max_replicas=1, concurrency=4, timeout=100)
     write_function(
         folder / "web",
         WEB_SERVER,

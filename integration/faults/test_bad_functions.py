@@ -70,6 +70,22 @@ def test_a_handler_cannot_put_a_line_break_in_a_header(agent, header):
     assert agent.call("fdk").json()["pid"] == pid
 
 
+@pytest.mark.parametrize(("act", "expected"), [("fail", 502), ("drip&fail&until=/", "cut short")])
+def test_a_failure_spares_the_other_calls_of_its_replica(agent, gate, act, expected):
+    held = agent.hold("concurrent", gate)
+    assert outcome(agent, f"concurrent?act={act}") == expected
+    gate.touch()
+    assert held.result().status_code == 200
+    assert agent.call("concurrent").status_code == 200
+
+
+def test_a_crash_fails_each_call_of_its_replica_once(agent, gate):
+    held = agent.hold("concurrent", gate)
+    for response in agent.call("concurrent?act=crash"), held.result():
+        assert (response.status_code, response.json()["message"]) == (502, "the function exited with code 7")
+    assert agent.call("concurrent").status_code == 200
+
+
 def test_calls_go_on_beside_a_flood_of_output(agent, gate):
     flood = agent.start_call(f"fdk?act=flood&count=1000000&until={gate}", content="flooding\n" * 10)
     agent.wait_for_line("flooding")

@@ -23,6 +23,17 @@ def stops(request):
         raise ValueError("order 17 is unknown")
     return word
 """
+STOPS_OR_WAITS = """\
+import os, time, fdk
+@fdk.function
+def many(request):
+    if not request.text:
+        breakpoint()
+    print("waiting for", request.text)
+    while not os.path.exists(request.text or "/"):
+        time.sleep(0.01)
+    return "done"
+"""
 RAISES = "import fdk\n@fdk.function\ndef f(request): raise ValueError('order 17 is unknown')"
 # Runs the rest of its arguments with a terminal or a named pipe as stdin.
 WITH_STDIN = (
@@ -105,6 +116,22 @@ def test_one_prompt_at_a_time_and_none_times_out(debugging, clock):
     agent.wait_for_line("'SECOND'")
     type_line("continue")
     assert second.result().text == "second"
+
+
+def test_a_stop_suspends_the_timeout_of_every_call_of_its_replica(debugging, clock, tmp_path, gate):
+    agent, type_line = debugging
+    folder = write_function(tmp_path / "many", STOPS_OR_WAITS, timeout=1, concurrency=3, max_replicas=1)
+    agent.cli("deploy", folder, "--no-check")
+    other = agent.start_call("many", content=str(gate))
+    agent.wait_for_line("waiting for", str(gate))
+    stopped = agent.start_call("many")
+    type_line("next")
+    assert agent.call("many", content="/").text == "done"
+    clock.advance(1.2)
+    gate.touch()
+    assert other.result().text == "done"
+    type_line("continue")
+    assert stopped.result().text == "done"
 
 
 def test_a_handler_that_hangs_after_a_stop_times_out(debugging, clock):

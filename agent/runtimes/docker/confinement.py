@@ -12,8 +12,10 @@ USER_ID = 1000
 
 _ULIMITS = {"nofile": 350, "memlock": 65536, "sigpending": 5000, "msgqueue": 819200}
 _PROCESSES = 50
-# Fn's limits suit one call at a time. A web server needs a socket, and often a thread, for each.
-_WEB_FILES, _WEB_PROCESSES = 8192, 1024
+# Fn's limits suit one call at a time. With more, each needs a socket, and often a thread.
+_CONCURRENT_FILES, _CONCURRENT_PROCESSES = 8192, 1024
+_FOR_EACH_CALL = 4
+_MOST = 65536  # an engine refuses more open files than it may have itself
 
 
 def container_config(
@@ -51,7 +53,11 @@ def container_config(
 
 
 def _hardening(spec: FunctionSpec, engine: dict[str, Any]) -> dict[str, Any]:
-    ulimits = _ULIMITS | ({"nofile": _WEB_FILES} if spec.speaks_http else {})
+    ulimits, processes = _ULIMITS, _PROCESSES
+    if spec.speaks_http or spec.is_concurrent_fdk:
+        needed = min(_FOR_EACH_CALL * spec.concurrency, _MOST) if spec.is_concurrent_fdk else 0
+        ulimits = _ULIMITS | {"nofile": max(_CONCURRENT_FILES, needed)}
+        processes = max(_CONCURRENT_PROCESSES, needed)
     settings: dict[str, Any] = {
         "ReadonlyRootfs": True,
         "CapDrop": ["ALL"],
@@ -59,7 +65,7 @@ def _hardening(spec: FunctionSpec, engine: dict[str, Any]) -> dict[str, Any]:
         "Ulimits": [{"Name": name, "Soft": value, "Hard": value} for name, value in ulimits.items()],
     }
     if engine.get("PidsLimit"):
-        settings["PidsLimit"] = _WEB_PROCESSES if spec.speaks_http else _PROCESSES
+        settings["PidsLimit"] = processes
     return settings
 
 

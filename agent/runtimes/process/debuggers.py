@@ -20,15 +20,14 @@ _MOST_LINKS = 256  # one for each stopped thread
 
 
 class Debuggers:
-    """It observes the replica's calls, to suspend the timeout of the one that is stopped."""
+    """It observes the replica's calls, to suspend their timeouts during a stop, which may hold up all."""
 
     def __init__(self, function: str, terminal: Terminal, observer: CallObserver) -> None:
         self._function = function
         self._terminal = terminal
         self._observer = observer
-        self._call_id: str | None = None
-        self._clock: trio.CancelScope | None = None
-        self._time_left = math.inf
+        self._calls: list[Call] = []
+        self._clocks: dict[trio.CancelScope, float] = {}  # with the time that each had left at the stop
         self._stopped: set[trio.SocketStream] = set()
         self._links = 0
         # The process keeps the terminal between steps. Its threads take turns at each stop, or a step
@@ -47,30 +46,39 @@ class Debuggers:
 
     def begin_call(self, call: Call) -> None:
         self._observer.begin_call(call)
-        self._call_id = call.id
-        self.take_clock(call.clock)
+        self._calls.append(call)
+        if call.clock:
+            self.take_clock(call.clock)
 
-    def end_call(self) -> None:
-        self._observer.end_call()
-        self._call_id = self._clock = None
+    def end_call(self, call: Call) -> None:
+        self._observer.end_call(call)
+        self._calls = [each for each in self._calls if each is not call]
+        if call.clock:
+            self._clocks.pop(call.clock, None)
 
-    def take_clock(self, clock: trio.CancelScope | None) -> None:
-        self._clock = clock
+    def take_clock(self, clock: trio.CancelScope) -> None:
+        self._clocks[clock] = math.inf
         if self._stopped:
-            self._suspend_clock()
+            self._suspend(clock)
 
-    def _suspend_clock(self) -> None:
-        if self._clock:
-            self._time_left, self._clock.deadline = self._clock.deadline - trio.current_time(), math.inf
+    @property
+    def _call_id(self) -> str | None:
+        """A debugger does not say which call it has stopped."""
+        return self._calls[0].id if len(self._calls) == 1 else None
+
+    def _suspend(self, clock: trio.CancelScope) -> None:
+        self._clocks[clock], clock.deadline = clock.deadline - trio.current_time(), math.inf
 
     def _on_stopped(self, link: trio.SocketStream) -> None:
         if not self._stopped:
-            self._suspend_clock()
+            for clock in self._clocks:
+                self._suspend(clock)
         self._stopped.add(link)
 
     def _on_running(self, link: trio.SocketStream) -> None:
-        if self._stopped == {link} and self._clock:
-            self._clock.deadline = trio.current_time() + self._time_left
+        if self._stopped == {link}:
+            for clock, time_left in self._clocks.items():
+                clock.deadline = trio.current_time() + time_left
         self._stopped.discard(link)
 
     async def _serve(self, link: trio.SocketStream) -> None:

@@ -37,10 +37,10 @@ async def test_lines_are_the_same_however_they_arrive(autojump_clock, output, ca
 
 async def test_a_line_belongs_to_its_tag_or_else_to_the_call_of_the_moment(autojump_clock, output, caplog):
     await output.feed(b"loading\n")
-    output.begin_call(Call(b"GET", b"", b"/", b"", [], b"", id="B"))
+    output.begin_call(call := Call(b"GET", b"", b"/", b"", [], b"", id="B"))
     await trio.sleep(100)
     await output.feed(b"\x1eA\x1etagged\nuntagged\n")
-    output.end_call()
+    output.end_call(call)
     await trio.sleep(0.1)
     await output.feed(b"late\n")
     await trio.sleep(1)
@@ -52,6 +52,19 @@ async def test_a_line_belongs_to_its_tag_or_else_to_the_call_of_the_moment(autoj
         ("f", "B", "late"),
         ("f", None, "idle"),
     ]
+
+
+async def test_an_untagged_line_has_no_call_while_calls_overlap(autojump_clock, output, caplog):
+    first, second, third = (Call(b"GET", b"", b"/", b"", [], b"", id=name) for name in "ABC")
+    output.begin_call(first)
+    output.begin_call(second)
+    await output.feed(b"\x1eA\x1etagged\nboth\n")
+    output.end_call(first)
+    output.end_call(second)
+    await output.feed(b"late\n")
+    output.begin_call(third)
+    await output.feed(b"alone\n")
+    assert [record.call_id for record in caplog.records] == ["A", None, None, "C"]
 
 
 async def test_a_flood_is_slowed_and_loses_nothing(autojump_clock, output, caplog):
