@@ -68,11 +68,25 @@ def manifests(**values: Any) -> None:
     help="For calls that do not come from an agent.",
 )
 @option(
+    "--concurrency",
+    type=click.IntRange(1, 1_000_000),
+    default=1,
+    metavar="N",
+    help="Calls at a time. More than 1 needs slimfn's FDK.",
+)
+@option(
     "--max-body", type=click.IntRange(min=1), default=Limits.max_body, metavar="BYTES", help="Of a request."
 )
 @limit_options("max_head", "start_timeout", "drain_timeout")
 def sidecar(
-    name: str, socket_dir: Path, host: str, port: int, probe_port: int, timeout: float, **limits: Any
+    name: str,
+    socket_dir: Path,
+    host: str,
+    port: int,
+    probe_port: int,
+    timeout: float,
+    concurrency: int,
+    **limits: Any,
 ) -> None:
     """Answer HTTP for an Fn container in the same pod.
 
@@ -91,4 +105,14 @@ def sidecar(
 
     with logging_to(sys.stdout.fileno(), "info"):
         ports = port, probe_port
-        trio.run(run_sidecar, name, socket_dir, timeout, host, ports, Limits(**limits), clock=RunningClock())
+        trio.run(
+            run_sidecar,
+            name,
+            socket_dir,
+            timeout,
+            host,
+            ports,
+            Limits(**limits),
+            concurrency,
+            clock=RunningClock(),
+        )

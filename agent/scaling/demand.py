@@ -52,12 +52,24 @@ class Growth:
         self._capacity: _Capacity | None = None
         self._plateau_until = -math.inf
 
-    def starts(self, now: float, load: PoolStatistics, target: ScaleTarget, starting: int, room: int) -> int:
-        """`room` is how many more the maximum allows, counting those that have yet to stop."""
+    def starts(
+        self,
+        now: float,
+        load: PoolStatistics,
+        target: ScaleTarget,
+        starting: int,
+        room: int,
+        capacity: int = 1,
+    ) -> int:
+        """`room` is how many more the maximum allows, counting those that have yet to stop.
+
+        `capacity` is how many of the waiting calls each new replica would take.
+        """
         alive = load.ready + starting
         wanted = max(target.floor, min(load.waiting, 1)) - alive
         if now - load.backlog_since >= SCALE_UP_DELAY:
-            wanted = max(wanted, min(load.waiting - starting, self._step(now, load, starting)))
+            needed = math.ceil(load.waiting / capacity)
+            wanted = max(wanted, min(needed - starting, self._step(now, load, starting)))
         return max(0, min(wanted, STARTS_AT_A_TIME - starting, target.ceiling - alive, room))
 
     def _step(self, now: float, load: PoolStatistics, starting: int) -> int:

@@ -23,12 +23,13 @@ from integration.harness.folders import PROGRAMS
 from integration.kubernetes.api_double import OUTPUT
 
 WEB_IMAGE, FN_IMAGE, AGENT_IMAGE = "tests.invalid/web:1", "tests.invalid/probe:1", "tests.invalid/slimfn:1"
-BROKEN_IMAGE = "tests.invalid/broken:1"
+BROKEN_IMAGE, RAW_IMAGE = "tests.invalid/broken:1", "tests.invalid/raw:1"
 
 _IMAGES = {
     BROKEN_IMAGE: [sys.executable, "-c", "import requets"],
     WEB_IMAGE: [sys.executable, "-u", PROGRAMS / "web_server.py"],
     FN_IMAGE: [sys.executable, "-m", "fdk", PROGRAMS / "probe.py"],
+    RAW_IMAGE: [sys.executable, "-u", PROGRAMS / "raw_server.py", "plain"],
     AGENT_IMAGE: [SLIMFN],
 }
 _PERIOD = 0.1
@@ -86,7 +87,7 @@ class Pod:
             for container in self.containers:
                 stack.callback(container.kill)
             self._ask("POST", "/binding", {"metadata": {"name": self.name}, "target": {"name": "stand-in"}})
-            reported = None
+            reported, shown = None, ""
             while not self.deleted:
                 statuses = [container.tend() for container in self.containers]
                 ready = not self.unready and all(status["ready"] for status in statuses)
@@ -97,9 +98,11 @@ class Pod:
                     "conditions": [{"type": "Ready", "status": str(ready)}],
                     "containerStatuses": statuses,
                 }
+                if not ready and (output := "".join(each.output for each in self.containers)) != shown:
+                    self._ask(
+                        "PATCH", "", {"metadata": {"annotations": {OUTPUT: (shown := output)[-10_000:]}}}
+                    )
                 if status != reported:
-                    if output := "".join(each.output for each in self.containers if each.restarts):
-                        self._ask("PATCH", "", {"metadata": {"annotations": {OUTPUT: output[-10_000:]}}})
                     self._ask("PATCH", "/status", {"status": (reported := status)})
                 time.sleep(_PERIOD)
             if not self.abandoned:

@@ -4,7 +4,7 @@ from kubernetes_validate import validate
 
 from integration.harness import wait_until, write_function
 from integration.harness.traffic import traffic
-from integration.kubernetes.kubelet import BROKEN_IMAGE, FN_IMAGE
+from integration.kubernetes.kubelet import BROKEN_IMAGE, FN_IMAGE, RAW_IMAGE
 
 
 def test_only_a_pod_that_is_ready_gets_calls(namespace, on_cluster, double, tmp_path):
@@ -22,6 +22,7 @@ def test_only_a_pod_that_is_ready_gets_calls(namespace, on_cluster, double, tmp_
     deploy(config={"A": "1"})
     with traffic("probe", agent):
         assert "No module named 'requets'" in deploy(BROKEN_IMAGE, fails=True)
+        assert "needs slimfn's own FDK" in deploy(RAW_IMAGE, concurrency=2, fails=True)
         assert "ErrImagePull" in deploy("tests.invalid/absent:1", fails=True)
         assert "the secret A is not set" in deploy(secrets=["A"], fails=True)
         assert variable() == "1"

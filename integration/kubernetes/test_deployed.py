@@ -22,6 +22,15 @@ def hold(agent, kubelet, gate, mark):
     return call
 
 
+def test_a_pod_runs_as_many_calls_as_its_concurrency(kubelet, on_cluster, tmp_path, gate):
+    agent = on_cluster()
+    folder = write_function(tmp_path / "probe", None, image=FN_IMAGE, concurrency=2, max_replicas=1)
+    agent.cli("deploy", folder, "--no-check")
+    held = [hold(agent, kubelet, gate, mark) for mark in ("first", "second")]
+    gate.touch()
+    assert len({call.result().json()["pid"] for call in held}) == 1
+
+
 def test_an_fn_image_answers_on_every_route_until_it_is_deleted(namespace, on_cluster, tmp_path):
     agent = on_cluster("--service-url", "http://slimfn.test.svc:8080")
     triggers = [{"name": "item", "type": "http", "source": "/items"}]

@@ -12,6 +12,8 @@ import trio
 from agent.dispatch.call import Failed, TimedOut
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
+from agent.replicas import sidecar_wire
+from agent.replicas.fn import ONE_CALL_ONLY
 from agent.runtimes.candidate import Candidate
 from agent.runtimes.kubernetes.api import ApiError
 from agent.runtimes.kubernetes.function_pods import VERSION, Json, candidate_for, secret_for, version_of
@@ -20,6 +22,7 @@ from agent.runtimes.kubernetes.provisioner import ClusterContext, workload_key
 
 _POLL = 0.05
 _ECHO_TIMEOUT = 2
+_LOG_INTERVAL = 1
 _HANDOVER = 2  # every agent needs a moment to see the pod that takes this one's place
 
 
@@ -31,6 +34,7 @@ class PodCandidate(Candidate):
         self._cluster = cluster
         self._api = cluster.api.for_any_agent()
         self._version = ""
+        self._read_log_at = 0.0
         limits = cluster.settings.limits
         self._load_time = max(limits.start_timeout, spec.clocks().wait if spec.speaks_http else 0)
         self._start_time = limits.prepare_timeout + self._load_time
@@ -81,6 +85,7 @@ class PodCandidate(Candidate):
                     if (statuses := pod.status.container_statuses) and all(
                         c.state.running is not None for c in statuses
                     ):
+                        await self._raise_if_one_call_only(pod)
                         waiting_for = "it runs, but is not ready"
                         clock.deadline = min(clock.deadline, trio.current_time() + self._load_time)
                 await trio.sleep(_POLL)
@@ -103,6 +108,16 @@ class PodCandidate(Candidate):
                 raise Failed(f"the container {container.name} of its pod ended before it was ready")
         if pod.problem and pod.problem.permanent:
             raise Failed(pod.problem.message)
+
+    async def _raise_if_one_call_only(self, pod: Pod) -> None:
+        """Only the sidecar learns that, and the pod would merely stay unready."""
+        if self.spec.is_concurrent_fdk and trio.current_time() >= self._read_log_at:
+            self._read_log_at = trio.current_time() + _LOG_INTERVAL
+            output = ""
+            with suppress(UserError):
+                output = await self._api.log(pod.metadata.name, sidecar_wire.CONTAINER, previous=False)
+            if ONE_CALL_ONLY in output:
+                raise Failed(ONE_CALL_ONLY)
 
     async def _report_output(self, pod: Pod, container: ContainerStatus) -> None:
         try:

@@ -229,6 +229,7 @@ def _sidecar(spec: FunctionSpec, settings: Settings, drain: int) -> Json:
         "drain-timeout": drain,
         "max-body": settings.limits.max_body,
         "max-head": 2 * settings.limits.max_head,  # the agent adds to what it let in
+        **({"concurrency": spec.concurrency} if spec.is_concurrent_fdk else {}),
     }
     return {
         "name": sidecar_wire.CONTAINER,

@@ -70,10 +70,10 @@ class PodInstance:
             pool.retire(member)
 
     def _new_replica(self) -> WebReplica:
-        pod, options, max_head = self._pod, self._function.spec.options, self._limits.max_head
+        pod, spec, max_head = self._pod, self._function.spec, self._limits.max_head
         if pod.has_sidecar:
             return SidecarReplica(self, (pod.status.ip, sidecar_wire.CALL_PORT), self._function, max_head)
-        return WebReplica(self, (pod.status.ip, self._port or _DEFAULT_PORT), options.concurrency, max_head)
+        return WebReplica(self, (pod.status.ip, self._port or _DEFAULT_PORT), spec.concurrency, max_head)
 
     @property
     def _port(self) -> int | None:

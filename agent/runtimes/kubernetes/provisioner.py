@@ -12,6 +12,7 @@ from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
 from agent.observability.log import about, log
 from agent.replicas.identities import ReplicaIdentities
+from agent.replicas.sidecar import sidecar_capacity
 from agent.runtimes.kubernetes.api import Api, ApiError
 from agent.runtimes.kubernetes.function_pods import (
     DIGEST,
@@ -290,7 +291,7 @@ class PodProvisioner:
             here=pool.statistics(),
             peer_load=pool.peer_load,
             running=pool.running,
-            capacity=1 if drains else spec.options.concurrency,
+            capacity=sidecar_capacity(spec) if drains else spec.concurrency,
             shares=pool.shares,
             shares_per_pod=spec.slimfaas.number_parallel_request_per_pod,
             drains=drains,

@@ -88,10 +88,9 @@ class Sizing:
             excess = load.running + load.peer_load.running - here.ready * load.capacity
             remote = load.peer_load.waiting + (max(0, excess) if load.peer_load.running else 0)
         since = min(here.backlog_since, now - 2 * SCALE_UP_DELAY) if remote else here.backlog_since
-        in_pods = replace(
-            here, waiting=math.ceil((here.waiting + remote) / load.capacity), backlog_since=since
-        )
-        more = self._growth.starts(now, in_pods, target, max(0, count - here.ready), target.ceiling - count)
+        overall = replace(here, waiting=here.waiting + remote, backlog_since=since)
+        starting, room = max(0, count - here.ready), target.ceiling - count
+        more = self._growth.starts(now, overall, target, starting, room, load.capacity)
         if more:
             self._most_needed(now, count + more, math.inf)
         return more

@@ -44,6 +44,11 @@ def test_starts(load, limits, starting, stopping, expected):
     assert Growth().starts(NOW, load, limits, starting, room) == expected
 
 
+@pytest.mark.parametrize(("waiting", "starting", "expected"), [(100, 1, 0), (101, 1, 1), (250, 0, 3)])
+def test_a_replica_is_started_for_as_many_calls_as_it_takes(waiting, starting, expected):
+    assert Growth().starts(NOW, backlog(0, waiting), target(), starting, 10, capacity=100) == expected
+
+
 @pytest.mark.parametrize(
     ("ready", "idle_for", "limits", "leaving", "ask_in"),
     [

@@ -59,7 +59,7 @@ class FunctionContainer:
     def begin_call(self, call: Call) -> None:
         """Its output goes to the kubelet, so we have none to credit to a call."""
 
-    def end_call(self) -> None:
+    def end_call(self, call: Call) -> None:
         pass
 
 

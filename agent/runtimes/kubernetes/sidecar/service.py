@@ -43,7 +43,7 @@ class _Caller:
 
 
 class Sidecar:
-    def __init__(self, name: str, folder: Path, timeout: float, limits: Limits) -> None:
+    def __init__(self, name: str, folder: Path, timeout: float, limits: Limits, concurrency: int) -> None:
         app = app_named(DEFAULT_APP)
         spec = FunctionSpec.of(app, Fn(id=name, app_id=app.id, name=name, timeout=timeout))
         self.stopping = trio.Event()
@@ -51,6 +51,7 @@ class Sidecar:
         self._function = Function(spec, self._pool)
         self._folder = folder
         self._limits = limits
+        self._concurrency = concurrency
         self._serving: FunctionContainer | None = None
         self._problem = "the function has not started"
         self._calls = 0
@@ -110,7 +111,7 @@ class Sidecar:
             await trio.sleep(0.05)
 
     async def _serve(self, container: FunctionContainer) -> None:
-        replica = FnReplica(container, self._folder, container, self._limits)
+        replica = FnReplica(container, self._folder, container, self._limits, self._concurrency)
         async with in_background(replica.maintain):
             await replica.wait_ready()
             await container.record_files()  # a successor may have taken an old socket's place meanwhile
@@ -126,13 +127,19 @@ class Sidecar:
 
 
 async def run_sidecar(
-    name: str, folder: Path, timeout_seconds: float, host: str, ports: tuple[int, int], limits: Limits
+    name: str,
+    folder: Path,
+    timeout_seconds: float,
+    host: str,
+    ports: tuple[int, int],
+    limits: Limits,
+    concurrency: int,
 ) -> None:
     if len(bytes(folder / SOCKET_NAME)) > MAX_SOCKET_PATH:
         raise UserError(f"--socket-dir {folder} is too long to hold a socket. Mount the volume higher up.")
     if not await trio.Path(folder).is_dir():
         raise UserError(f"{folder} is not a folder. Mount the volume that holds FN_LISTENER at --socket-dir.")
-    sidecar = Sidecar(name, folder, timeout_seconds, limits)
+    sidecar = Sidecar(name, folder, timeout_seconds, limits, concurrency)
     calls, probes = await listen(host, ports[0]), await listen(host, ports[1], port_option="--probe-port")
     server, probe_server = Server(sidecar.serve_call, limits), Server(sidecar.serve_probe, limits)
     with process_setup.stop_signals() as signals:
