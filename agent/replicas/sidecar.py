@@ -27,9 +27,14 @@ def sidecar_capacity(spec: FunctionSpec) -> int:
 
 class SidecarReplica(WebReplica):
     def __init__(
-        self, instance: Instance, address: tuple[str, int], function: Function, max_head: int
+        self,
+        instance: Instance,
+        address: tuple[str, int],
+        function: Function,
+        max_head: int,
+        capacity: int = 1,
     ) -> None:
-        super().__init__(instance, address, sidecar_capacity(function.spec), max_head)
+        super().__init__(instance, address, capacity, max_head)
         self._function = function
 
     async def call(self, call: Call, respond: Respond, deadline: float) -> None:

@@ -7,7 +7,7 @@ import trio
 from agent.dispatch.call import CallError
 from agent.dispatch.function import Function
 from agent.replicas import sidecar_wire
-from agent.replicas.sidecar import SidecarReplica
+from agent.replicas.sidecar import SidecarReplica, sidecar_capacity
 from agent.replicas.web import WebReplica
 from agent.runtimes.kubernetes.objects import Pod
 from agent.settings import Limits
@@ -72,7 +72,8 @@ class PodInstance:
     def _new_replica(self) -> WebReplica:
         pod, spec, max_head = self._pod, self._function.spec, self._limits.max_head
         if pod.has_sidecar:
-            return SidecarReplica(self, (pod.status.ip, sidecar_wire.CALL_PORT), self._function, max_head)
+            address = (pod.status.ip, sidecar_wire.CALL_PORT)
+            return SidecarReplica(self, address, self._function, max_head, sidecar_capacity(spec))
         return WebReplica(self, (pod.status.ip, self._port or _DEFAULT_PORT), spec.concurrency, max_head)
 
     @property
