@@ -31,12 +31,24 @@ def measure(plan: Plan) -> Iterator[Figure]:
                 "An idle agent: processor", 100 * (cpu_seconds(few.process.pid) - before) / seconds, "%", {}
             )
             yield Figure("An idle agent: memory", few.peak_memory, "MiB", {})
+            family = _with_descendants(few.process.pid)
+            yield Figure("The same, with its template and one replica", sum(map(_share, family)), "MiB", {})
             turns = [
                 [with_wrk(f"{agent.url}/function/echo", 64, 1, 1).p50_ms for agent in (few, many)]
                 for _ in range(2 * plan.seconds)
             ]
     with_few, with_many = map(statistics.median, zip(*turns, strict=True))
     yield Figure(f"A call among {plan.functions:,} functions: p50", with_many, "ms", {"among 10": with_few})
+
+
+def _with_descendants(pid: int) -> list[int]:
+    listed = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True).stdout.split()
+    return [pid, *(each for child in listed for each in _with_descendants(int(child)))]
+
+
+def _share(pid: int) -> float:
+    """Its resident MiB, where a page that several processes share is divided among them."""
+    return int(Path(f"/proc/{pid}/smaps_rollup").read_text().partition("\nPss:")[2].split()[0]) / 1024
 
 
 def _run(*command: object) -> float:

@@ -21,7 +21,7 @@ from agent.settings import Limits, Settings
     "--capacity",
     type=click.IntRange(1, 100_000),
     metavar="N",
-    show_default="each function's max_replicas",
+    show_default="each function's max_replicas times its concurrency",
     help="Calls to take at a time. Bridges of one function must agree.",
 )
 @limit_options("drain_timeout")

@@ -161,7 +161,9 @@ class LocalProvisioner:
                 nursery.start_soon(self._get_starter, generation)
         else:
             room = bounds.maximum - generation.running
-            starts = generation.growth.starts(now, load, target, generation.starting, room)
+            starts = generation.growth.starts(
+                now, load, target, generation.starting, room, generation.spec.concurrency
+            )
             if generation.failures:  # try one at a time until it works again
                 starts = min(starts, 1 - generation.starting)
             self._pool.wait_reason = target.wait_reason

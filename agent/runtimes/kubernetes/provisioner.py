@@ -112,6 +112,10 @@ class PodProvisioner:
         self._function.spec = spec
         self._manifest = self._invalid = self._refusal = None
         self._forget_candidate()
+        elsewhere = {key: getattr(spec.options, key) for key in ("pause", "standby", "networks")}
+        for key, value in (elsewhere | {"syslog_url": spec.app.syslog_url}).items():
+            if value:
+                log.warning("`%s` has no effect on a pod", key, extra=about(spec.label))
         if not spec.workload:
             try:
                 manifest = deployment_for(spec, self._cluster.settings)
