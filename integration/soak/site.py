@@ -59,7 +59,8 @@ class Site:
         return {
             "tasks": self.agent.metrics()["slimfn_tasks"],
             "descriptors": len(os.listdir(process / "fd")),
-            "processes": len(self._replica_ids()),
+            "processes": sum(not is_template for is_template in self._processes().values()),
+            "templates": sum(self._processes().values()),
             "containers": len(self.docker.containers(all=True)),
             "socket folders": len(list(self.folder.glob("s/*/*/"))),
         }
@@ -72,7 +73,7 @@ class Site:
     # Faults. Each takes the seeded source of its choices.
 
     def kill_process(self, chance):
-        if found := self._replica_ids():
+        if found := list(self._processes()):
             with suppress(ProcessLookupError):
                 os.kill(chance.choice(found), signal.SIGKILL)
 
@@ -124,7 +125,8 @@ class Site:
             Configuration=_CONFIGURATION, SubscribeEvents=EVENT, TimeoutSecondBeforeSetReplicasMin=2
         )
         shared = {"max_replicas": 2, "idle_timeout": 1, "annotations": annotations}
-        write_function(self.folder / "f" / "process", code, config={"EVENTS": str(self.events)}, **shared)
+        own = {"config": {"EVENTS": str(self.events)}, "standby": True, "concurrency": 2}
+        write_function(self.folder / "f" / "process", code, **own, **shared)
         write_function(self.folder / "f" / "container", code, runtime="docker", **shared)
 
     def _start_agent(self):
@@ -145,7 +147,18 @@ class Site:
         program = worker(self.agent.ws_url, "worker", subscribe_events=[EVENT], configuration=configuration)
         self.workers.append(self._programs.enter_context(program))
 
-    def _replica_ids(self):
-        command = ["ps", "-o", "pid=,args=", "--ppid", str(self.agent.process.pid)]
-        children = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
-        return [int(line.split()[0]) for line in children if "func.py" in line or "<defunct>" in line]
+    def _processes(self):
+        """Whether each of the process function's is a template, by id. A zombie counts as a replica."""
+        listed = subprocess.check_output(["ps", "-eo", "pid=,ppid=,state="], text=True).splitlines()
+        agent, found = self.agent.process.pid, {}
+        rows = [(int(pid), int(parent), state) for pid, parent, state in map(str.split, listed)]
+        parents = {agent} | {pid for pid, parent, _ in rows if parent == agent}
+        for pid, parent, state in rows:
+            with suppress(OSError):
+                if state == "Z" and parent in parents:
+                    found[pid] = False
+                elif Path(f"/proc/{pid}/cwd").readlink() == self.folder / "f" / "process":
+                    found[pid] = (
+                        parent == agent and b"FN_LISTENER=" not in Path(f"/proc/{pid}/environ").read_bytes()
+                    )
+        return found

@@ -63,7 +63,7 @@ def wait_for_the_queue(site):
 def levels_at_rest(site):
     def rest():
         levels = site.levels()
-        if levels["processes"] or levels["containers"] or levels["socket folders"]:
+        if levels["processes"] or levels["containers"] or levels["socket folders"] or not levels["templates"]:
             return None
         time.sleep(0.5)  # a level that is still falling would leave room for a leak
         return levels == site.levels() and levels
