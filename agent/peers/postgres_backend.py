@@ -1,6 +1,7 @@
 """The storage of an agent that shares PostgreSQL with others, and the loops that keep them in step."""
 
 import hashlib
+import math
 import secrets
 import socket
 from collections.abc import AsyncIterator
@@ -155,8 +156,10 @@ class PostgresBackend(Backend):
         if not function.shares_replicas:  # no more than we could run, so that others get some
             load = function.pool.statistics()
             room = max(spec.bounds.maximum, sum(member.replica.capacity for member in function.pool.members))
+            if not (load.finished and load.last_run_seconds < _QUICK_CALL):
+                return room
             # Quick calls are claimed ahead, or their replicas would spend most of the time waiting for us.
-            return room * (_CLAIMED_AHEAD if load.finished and load.last_run_seconds < _QUICK_CALL else 1)
+            return room * _CLAIMED_AHEAD if self.membership.peers else math.inf
         # One agent delivers for each such function, since only then does the limit for a pod hold.
         agents = self.membership.peers | {self.membership.id: self.membership.published}
 

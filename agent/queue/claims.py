@@ -34,6 +34,7 @@ class ClaimRequest:
     held: list[Claim]  # those to renew
     delivered: list[str]  # those that a replica has, and whose records do not say so yet
     awaited: set[str]  # deferred here, so that our own clock, which cannot jump, ends their wait
+    ours: list[str] | None  # all that we have claimed, if `free_slots` includes some to claim ahead
     counts: Counter[State]  # these only spare us queries that would find nothing
     free_slots: int
     now: float
@@ -74,12 +75,7 @@ def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransacti
         for record in tables.earliest(spec.fn.id, State.RUNNING, MAX_BATCH, until=now):
             tables.advance(record, partial(lifecycle.reclaim, now=now))
     if everywhere is not None:
-        ended = sum(
-            _is_running(change.old) and not _is_running(change.new) for change in tables.changes.values()
-        )
-        free_slots = min(
-            free_slots, spec.slimfaas.number_parallel_request - everywhere[State.RUNNING] + ended
-        )
+        free_slots = _shared_slots(request, everywhere[State.RUNNING], tables)
 
     ready, next_retry = due(State.RETRYING, free_slots)  # these are older than any that has had no try
     if counts[State.QUEUED] and len(ready) < free_slots:
@@ -91,6 +87,21 @@ def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransacti
     claimed = list(filter(_is_running, claimed))
     more = now if len(ready) == MAX_BATCH or len(claimed) < len(ready) else math.inf
     return ClaimBatch(claimed, requests, lost, min(next_expiry, next_retry, more))
+
+
+def _shared_slots(request: ClaimRequest, running: int, tables: QueueTransaction) -> int:
+    """Agents keep to the function's limit by counting the calls that are stored as running.
+
+    One that has all of those may claim ahead: it keeps the limit itself, and the others find no room.
+    """
+    changes = tables.changes.items()
+    ended = {key for key, change in changes if _is_running(change.old) and not _is_running(change.new)}
+    running -= len(ended)
+    room = request.spec.slimfaas.number_parallel_request - running
+    if request.ours is not None and request.free_slots > room:
+        if tables.count_running([call_id for call_id in request.ours if call_id not in ended]) == running:
+            return request.free_slots
+    return min(request.free_slots, room)
 
 
 def _record_and_renew(request: ClaimRequest, until: float, tables: QueueTransaction) -> list[Claim]:

@@ -154,7 +154,8 @@ class Queue:
             return _NO_CALLS  # as for most functions, at each scrape
         counts = +stored
         if counts[State.RUNNING] and (loop := self._loops.get(function_id)):
-            waiting = min(len(loop.unstarted()), counts[State.RUNNING])
+            claimed = counts[State.RUNNING]
+            waiting = max(min(len(loop.unstarted()), claimed), claimed - loop.most_running)
             counts.update({State.QUEUED: waiting, State.RUNNING: -waiting})
         return counts
 

@@ -67,6 +67,11 @@ class QueueTransaction:
         )
         return self._records(condition, state.value, function_id, after, until, most)
 
+    def count_running(self, ids: Sequence[str]) -> int:
+        """With the state in its condition, the query would walk the index of states."""
+        rows = self._among("SELECT COUNT(CASE WHEN state = 'running' THEN 1 END) FROM calls WHERE id IN", ids)
+        return sum(count for (count,) in rows)
+
     def oldest_successes(self, most: int) -> list[Record]:
         return self._records("state = 'succeeded' ORDER BY due LIMIT ? FOR UPDATE SKIP LOCKED", most)
 

@@ -31,8 +31,11 @@ def retries_of(spec: FunctionSpec, record: Record) -> Retries:
 
 
 class ActiveTry:
-    def __init__(self, function: Function, record: Record, store: QueueStore, max_result: int) -> None:
+    def __init__(
+        self, function: Function, record: Record, request: StoredRequest, store: QueueStore, max_result: int
+    ) -> None:
         self.record = record
+        self.claim = record.id, record.claim_number
         self.settled = trio.Event()  # the record has moved on, through this try or a callback
         self.cancelled = self.deferred = False
         self.share = Share(function.spec.slimfaas.number_parallel_request_per_pod)
@@ -41,6 +44,7 @@ class ActiveTry:
         self._revision = 0
         self._claimed_at = trio.current_time()
         self._function = function
+        self._request = request
         self._store = store
         self._max_result = max_result
         self._retries = retries_of(function.spec, record)
@@ -61,7 +65,7 @@ class ActiveTry:
     async def respond(self, response: Response) -> None:
         self.result = await Result.of(response, self._max_result)
 
-    async def run(self, request: StoredRequest) -> Step:
+    async def run(self) -> Step:
         """Make the try, and return the step that its outcome calls for."""
         record, message, traceback, spec = self.record, "", "", self._function.spec
         # The name may have passed to workers whose token does not let them hear this event.
@@ -69,7 +73,7 @@ class ActiveTry:
             problem = "the workers no longer subscribe to this event"
             return partial(lifecycle.dead_letter, now=self._store.clock(), problem=problem)
         try:
-            await self._call(request)
+            await self._call()
             assert self.result
             status = self.result.status
         except HttpError as error:
@@ -110,8 +114,8 @@ class ActiveTry:
         stuck = self._store.lease and pool.wait_reason and not (self.started or pool.members)
         return bool(stuck) and trio.current_time() > self._claimed_at + _WAIT_FOR_REPLICA
 
-    async def _call(self, request: StoredRequest) -> None:
-        record = self.record
+    async def _call(self) -> None:
+        record, request = self.record, self._request
         body: Body = request.body
         if record.spooled:
             body = StoredBody(self._store.database, record.id, request.body_size)

@@ -5,6 +5,7 @@ import socket
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NoReturn
 
 import psycopg
@@ -50,7 +51,8 @@ class _Connection:
     def execute(self, sql: str, parameters: Sequence[object] = (), /) -> list[Row]:
         # Text cannot hold NUL here. Nothing that we store has one, so it can only be a key to look for.
         values = [value.replace("\0", "\ufffd") if isinstance(value, str) else value for value in parameters]
-        cursor = self.raw.execute(sql.replace("?", "%s"), values or None)
+        # An ordinary cursor parses each long statement anew, in Python, which costs more than running it.
+        cursor = psycopg.RawCursor(self.raw).execute(_numbered(sql), values or None)
         return cursor.fetchall() if cursor.rownumber is not None else []
 
     def require_space(self, size: int, /) -> None:
@@ -194,6 +196,13 @@ def reading(url: str) -> Iterator[Snapshot]:
             yield reader
     except psycopg.Error as error:
         raise UserError(f"the database cannot be used: {_first_line(error)}. Check --db.") from error
+
+
+@lru_cache(maxsize=256)
+def _numbered(sql: str) -> str:
+    """With $1, $2 and so on for its question marks."""
+    first, *rest = sql.split("?")
+    return first + "".join(f"${number}{part}" for number, part in enumerate(rest, 1))
 
 
 def _address_of(url: str) -> str:
