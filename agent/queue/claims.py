@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 
+from msgspec import Struct
+
 from agent.functions.spec import FunctionSpec
 from agent.queue import lifecycle
 from agent.queue.idempotency import with_sender
@@ -20,8 +22,7 @@ _CLOCK_SLACK = 60
 Claim = tuple[str, int]  # a call's id and turn
 
 
-@dataclass(frozen=True, slots=True)
-class TryResult:
+class TryResult(Struct, frozen=True):
     call_id: str
     step: Step
     result: bytes | None
@@ -81,9 +82,11 @@ def claim_batch(store: QueueStore, request: ClaimRequest, tables: QueueTransacti
     if counts[State.QUEUED] and len(ready) < free_slots:
         ready += tables.earliest(spec.fn.id, State.QUEUED, free_slots - len(ready))
     requests, claimed = tables.requests(ready), []
+    claim = partial(lifecycle.claim, now=now, lease=store.lease)
     for record in (record for record in ready if record.id in requests):
-        tables.advance(record, partial(with_sender, request=requests[record.id]))
-        claimed.append(tables.advance(record, partial(lifecycle.claim, now=now, lease=store.lease)))
+        if record.key:
+            tables.advance(record, partial(with_sender, request=requests[record.id]))
+        claimed.append(tables.advance(record, claim))
     claimed = list(filter(_is_running, claimed))
     more = now if len(ready) == MAX_BATCH or len(claimed) < len(ready) else math.inf
     return ClaimBatch(claimed, requests, lost, min(next_expiry, next_retry, more))
@@ -98,10 +101,10 @@ def _shared_slots(request: ClaimRequest, running: int, tables: QueueTransaction)
     ended = {key for key, change in changes if _is_running(change.old) and not _is_running(change.new)}
     running -= len(ended)
     room = request.spec.slimfaas.number_parallel_request - running
-    if request.ours is not None and request.free_slots > room:
-        if tables.count_running([call_id for call_id in request.ours if call_id not in ended]) == running:
-            return request.free_slots
-    return min(request.free_slots, room)
+    if request.ours is None or request.free_slots <= room:
+        return min(request.free_slots, room)
+    ours = tables.count_running([call_id for call_id in request.ours if call_id not in ended])
+    return request.free_slots if ours == running else room
 
 
 def _record_and_renew(request: ClaimRequest, until: float, tables: QueueTransaction) -> list[Claim]:

@@ -156,7 +156,16 @@ class DeliveryLoop:
         awaited = {active.record.id for active in self._tries.values() if active.deferred}
         ours = [call_id for call_id, _ in self._tries] if ahead else None
         return ClaimRequest(
-            spec, results, held, delivered, awaited, ours, counts, free_slots, store.clock(), store.may_reclaim
+            spec,
+            results,
+            held,
+            delivered,
+            awaited,
+            ours,
+            counts,
+            free_slots,
+            store.clock(),
+            store.may_reclaim,
         )
 
     def _limit(self, now: float) -> int:
@@ -223,7 +232,8 @@ class DeliveryLoop:
         """One after another. Nothing is awaited between taking a call and its joining the pool's line."""
         while self._claimed and self._open < self._most_open and self._unrecorded <= _MOST_UNRECORDED:
             if self._claimed.is_stale(self._store.clock()):  # after a standstill, another agent may have it
-                return self._return_claimed()
+                self._return_claimed()
+                return
             active = self._claimed.take()
             try:
                 if active.settled.is_set():  # as by a purge

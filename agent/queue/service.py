@@ -180,10 +180,10 @@ class Queue:
         total = await self._for_each([state], function_ids, QueueTransaction.remove, call_id)
         if state is State.QUEUED:  # and those that only seem so
             for loop in filter(None, map(self._loops.get, function_ids)):
-                for waiting in loop.unstarted() if call_id is None else loop.unstarted() & {call_id}:
-                    total += await self._for_each(
-                        [State.RUNNING], [loop.function.spec.fn.id], QueueTransaction.remove, waiting
-                    )
+                waiting = sorted(loop.unstarted() if call_id is None else loop.unstarted() & {call_id})
+                for start in range(0, len(waiting), _AT_A_TIME):
+                    remove = partial(_remove_claimed, waiting[start : start + _AT_A_TIME])
+                    total += await self._store.transact(remove, durable=True)
         return total
 
     async def abandon(self, function_ids: Collection[str]) -> int:
@@ -244,6 +244,13 @@ class Queue:
 
 def _give_back(tables: QueueTransaction, record: Record) -> None:
     tables.advance(record, partial(lifecycle.give_back, claim_number=record.claim_number))
+
+
+def _remove_claimed(call_ids: list[str], tables: QueueTransaction) -> int:
+    for record in tables.find(call_ids).values():
+        if record.state is State.RUNNING:
+            tables.remove(record)
+    return len(tables.changes)
 
 
 def _requeue(tables: QueueTransaction, record: Record) -> None:

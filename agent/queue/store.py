@@ -92,10 +92,14 @@ class QueueStore:
             (function_id, state, -1, -size if isinstance(size, int) and 0 <= size <= LARGEST else 0)
             for _, (function_id, state, size) in tables.set_aside
         ]
+        sizes: defaultdict[tuple[str, State, int], list[int]] = defaultdict(list)
         for change in tables.changes.values():
-            for record, sign in (change.old, -1), (change.new, 1):
-                if record:
-                    rows.append((record.function_id, record.state, sign, sign * record.size))
+            if old := change.old:
+                sizes[old.function_id, old.state, -1].append(old.size)
+            if new := change.new:
+                sizes[new.function_id, new.state, 1].append(new.size)
+        for (function_id, state, sign), each in sizes.items():
+            rows.append((function_id, state, sign * len(each), sign * sum(each)))
         return totals_of(rows)
 
     def _count(self, totals: Totals) -> None:

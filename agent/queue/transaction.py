@@ -185,7 +185,7 @@ def _naming(call_id: object) -> tuple[str, list[object]]:
 
 def _row(record: Record) -> Row:
     document = msgspec.json.encode(record).decode()
-    return record.id, record.function_id, record.state.value, record.due, record.size, record.key, document
+    return record.id, record.function_id, str(record.state), record.due, record.size, record.key, document
 
 
 def _parts(items: Sequence[T], size: int) -> list[Sequence[T]]:
