@@ -4,17 +4,20 @@ import os
 import statistics
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
 from benchmarks.figures import Figure, Plan
-from benchmarks.load import with_wrk
+from benchmarks.load import cpu_seconds, with_wrk
 from integration.harness import Agent, wait_until, write_function
 
 CONNECTIONS = 64
+SYNC_CONNECTIONS = 16
 SAMPLES = 200
+ROUNDS = 3
 
 # Its calls wait for as long as the file `paused` exists.
 PAUSABLE = """
@@ -38,11 +41,19 @@ class Rates:
     delivering_cost: float
 
 
+@dataclass(frozen=True)
+class _Run:
+    rate: float
+    cost: float
+
+
 def measure(plan: Plan) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, paused = pausable(Path(scratch))
         with Agent(folder) as agent:
             yield _latency(agent)
+        with Agent(folder) as agent:
+            yield from against_sync("Async", plan, agent, paused)
         with Agent(folder) as agent:
             short = rates(plan, agent, paused, 1000)
             long = rates(plan, agent, paused, plan.backlog)
@@ -75,31 +86,69 @@ def pausable(scratch: Path) -> tuple[Path, Path]:
     ), scratch / "paused"
 
 
+def against_sync(title: str, plan: Plan, agent: Agent, paused: Path) -> Iterator[Figure]:
+    """Sync calls and deliveries take turns, so that a busy spell of the machine slows both."""
+
+    def spent() -> float:
+        return cpu_seconds(agent.process.pid)
+
+    def sync(seconds: int) -> _Run:
+        so_far = spent()
+        load = with_wrk(f"{agent.url}/function/f", 64, SYNC_CONNECTIONS, seconds, echoed=False)
+        return _Run(load.calls_per_second, (spent() - so_far) / seconds / load.calls_per_second)
+
+    sync(plan.warm_up)
+    rounds = []
+    for _ in range(ROUNDS):
+        direct = sync(plan.seconds)
+        _fill(agent, paused, max(1000, int(direct.rate * plan.seconds)))
+        rounds.append((direct, _deliver(plan, agent, paused, spent)))
+    direct, queued = sorted(rounds, key=lambda pair: pair[1].rate / pair[0].rate)[ROUNDS // 2]
+    yield Figure(f"{title}: delivered, against sync", queued.rate, "calls/s", {"sync calls": direct.rate})
+    baseline = {"a sync call": 1e6 * direct.cost}
+    yield Figure(f"{title}: the agent's CPU for one delivered", 1e6 * queued.cost, "µs", baseline)
+
+
 def rates(
     plan: Plan, agent: Agent, paused: Path, backlog: int, spent: Callable[[], float] = lambda: 0
 ) -> Rates:
-    def count(state: str) -> int:
-        return sum(item["calls"][state] for item in agent.api("GET", "queue")["items"])
-
-    def load(seconds: int) -> float:
-        url = f"{agent.url}/async-function/f"
-        return with_wrk(url, 64, CONNECTIONS, seconds, echoed=False).calls_per_second
-
-    paused.touch()
-    while count("queued") < backlog:
-        load(1)
+    _fill(agent, paused, backlog)
     so_far = spent()
-    accepted = load(plan.seconds)
+    accepted = _enqueue(agent, plan.seconds)
     accepting = (spent() - so_far) / plan.seconds / accepted
+    delivered = _deliver(plan, agent, paused, spent)
+    return Rates(accepted, delivered.rate, agent.peak_memory, accepting, delivered.cost)
+
+
+def _fill(agent: Agent, paused: Path, backlog: int) -> None:
+    paused.touch()
+    while _counts(agent)["queued"] < backlog:
+        _enqueue(agent, 1)
+
+
+def _enqueue(agent: Agent, seconds: int) -> float:
+    return with_wrk(f"{agent.url}/async-function/f", 64, CONNECTIONS, seconds, echoed=False).calls_per_second
+
+
+def _deliver(plan: Plan, agent: Agent, paused: Path, spent: Callable[[], float]) -> _Run:
+    """For the plan's time, or until the backlog is gone. It leaves the queue empty."""
+    before = _counts(agent)["succeeded"]
+    so_far, began = spent(), time.perf_counter()
     paused.unlink()
-    wait_until(lambda: count("succeeded"), "deliveries to begin")
-    so_far = spent()
-    began, before = time.perf_counter(), count("succeeded")
-    time.sleep(plan.seconds)
-    delivered = (count("succeeded") - before) / (time.perf_counter() - began)
-    memory, delivering = agent.peak_memory, (spent() - so_far) / plan.seconds / delivered
+    while True:
+        time.sleep(0.1)
+        counts, seconds = _counts(agent), time.perf_counter() - began
+        calls = counts["succeeded"] - before
+        if calls and (seconds >= plan.seconds or not counts["queued"]):
+            break
+    run = _Run(calls / seconds, (spent() - so_far) / calls)
     agent.api("DELETE", "queue/calls?state=queued")
-    return Rates(accepted, delivered, memory, accepting, delivering)
+    wait_until(lambda: not any(map(_counts(agent).get, ["queued", "running"])), "the last calls to end")
+    return run
+
+
+def _counts(agent: Agent) -> Counter[str]:
+    return sum((Counter(item["calls"]) for item in agent.api("GET", "queue")["items"]), Counter())
 
 
 def _fsyncs_per_second(path: Path) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.figures import Figure, Plan
 from benchmarks.load import cpu_seconds
-from benchmarks.queued_calls import pausable, rates
+from benchmarks.queued_calls import against_sync, pausable, rates
 from integration.harness import Agent
 from integration.harness.postgres import Postgres
 
@@ -19,6 +19,8 @@ def measure(plan: Plan) -> Iterator[Figure]:
             alone = rates(plan, agent, paused, 1000)
         with Agent(folder, "--db", postgres.new_database(), "--peer-port", 0) as agent:
             shared = rates(plan, agent, paused, 1000, lambda: cpu_seconds(*postgres.process_ids()))
+        with Agent(folder, "--db", postgres.new_database(), "--peer-port", 0) as agent:
+            yield from against_sync("PostgreSQL", plan, agent, paused)
     for step, rate, cost, baseline in [
         ("accepted", shared.accepted, shared.accepting_cost, alone.accepted),
         ("delivered", shared.delivered, shared.delivering_cost, alone.delivered),
