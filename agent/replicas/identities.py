@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ class ReplicaIdentity:
 class ReplicaIdentities:
     def __init__(self) -> None:
         self._by_digest: dict[bytes, ReplicaIdentity] = {}  # so that the time of a lookup tells nothing
+        self._holders: Counter[bytes] = Counter()
         self._by_address: dict[str, dict[ReplicaIdentity, Callable[[], bool]]] = {}
 
     def by_credential(self, credential: bytes) -> ReplicaIdentity | None:
@@ -33,12 +35,22 @@ class ReplicaIdentities:
     @contextmanager
     def credential(self, identity: ReplicaIdentity) -> Iterator[str]:
         credential = CREDENTIAL_PREFIX + secrets.token_hex(24)
-        digest = hashlib.sha256(credential.encode()).digest()
-        self._by_digest[digest] = identity
-        try:
+        self._by_digest[hashlib.sha256(credential.encode()).digest()] = identity
+        with self.holding(credential):
             yield credential
+
+    @contextmanager
+    def holding(self, credential: str) -> Iterator[None]:
+        """A credential is good until its last holder ends. One that has ended is not made good again."""
+        digest = hashlib.sha256(credential.encode()).digest()
+        self._holders[digest] += 1
+        try:
+            yield
         finally:
-            del self._by_digest[digest]
+            self._holders[digest] -= 1
+            if not self._holders[digest]:
+                del self._holders[digest]
+                self._by_digest.pop(digest, None)
 
     @contextmanager
     def living_at(

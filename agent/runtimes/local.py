@@ -25,7 +25,7 @@ from agent.runtimes.output import Output
 from agent.runtimes.process.children import LOOPBACK, open_children
 from agent.runtimes.process.debuggers import Debuggers
 from agent.runtimes.process.editors import Editors
-from agent.runtimes.process.forking import CannotFork
+from agent.runtimes.process.forking import CannotFork, DoesNotLoad
 from agent.runtimes.process.launcher import ProcessLauncher
 from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.process.terminal import Terminal
@@ -63,6 +63,11 @@ class LocalReplicas:
     async def standby(self, spec: FunctionSpec) -> AsyncIterator[Copy]:
         """A template that has imported the function, where its forks are sound; and else a paused replica."""
         launcher, url = await self.launcher(spec), await self._agent_url(spec)
+        loaded_with = await self.environment(spec)
+
+        async def is_current() -> bool:
+            return await self.environment(spec) == loaded_with
+
         async with AsyncExitStack() as stack:
             if (
                 isinstance(launcher, ProcessLauncher)
@@ -74,18 +79,28 @@ class LocalReplicas:
                     forking = await stack.enter_async_context(
                         launcher.with_own_template(launch, self.settings.limits.start_timeout)
                     )
+                except DoesNotLoad as error:
+                    raise Failed(str(error)) from error
                 except CannotFork as error:
                     self._warned(spec).add(_NO_FORK)
                     log.warning("its standby is one paused replica, since %s", error, extra=about(spec.label))
                 else:
                     assert forking.own_template
-                    yield Copy(
-                        partial(self._start, spec, forking, url), forking.own_template.lost, is_template=True
-                    )
+                    fork = partial(self._fork, spec, forking, url, launch.environment.get(TOKEN_VARIABLE, ""))
+                    yield Copy(fork, forking.own_template.lost, True, is_current)
                     return
             replica = await stack.enter_async_context(self._start(spec, launcher, url, paused=True))
             assert isinstance(replica, PausingReplica)
-            yield Copy(replica.resumed, replica.lost, is_template=False)
+            yield Copy(replica.resumed, replica.lost, False, is_current)
+
+    @asynccontextmanager
+    async def _fork(
+        self, spec: FunctionSpec, launcher: Launcher, url: str | None, credential: str
+    ) -> AsyncIterator[Replica]:
+        """The import may have kept its template's credential, and a fork can outlast its template."""
+        with self.identities.holding(credential):
+            async with self._start(spec, launcher, url) as replica:
+                yield replica
 
     async def launcher(self, spec: FunctionSpec) -> Launcher:
         runtime = self.containers if self.uses_containers(spec) else self.processes

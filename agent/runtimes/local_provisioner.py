@@ -169,7 +169,7 @@ class LocalProvisioner:
             self._pool.wait_reason = target.wait_reason
             standby = generation.standby
             for _ in range(starts):
-                spare = standby.take_spare() if standby else None
+                spare = standby.take_spare(generation.starter) if standby else None
                 if not spare and not self._reserve_memory(
                     generation, load.waiting > 0 or generation.running < target.guaranteed
                 ):
@@ -234,6 +234,8 @@ class LocalProvisioner:
     async def _serve(self, generation: _Generation, replica: Replica, began: float) -> None:
         log.debug("replica %s is ready", replica.name, extra=about(generation.spec.label))
         earlier_failures, generation.failures = generation.failures, 0
+        if generation.standby and generation.standby.failed:  # its cause may have passed
+            generation.standby = None
         joined = trio.current_time()
         self._function.counters.starts.add(joined - began)
         self._alarm.ring()

@@ -8,6 +8,7 @@ import trio
 
 from agent.dispatch.function import Function
 from agent.dispatch.pool import Member
+from agent.functions.spec import FunctionSpec
 from agent.settings import MIB
 
 # Two busy functions would otherwise take a replica from each other between any two calls.
@@ -29,9 +30,7 @@ class MemoryBudget:
         self.exceeding = (
             trio.Lock()
         )  # held by the one replica that a deploy may briefly run beyond the budget
-        self.standbys: dict[
-            object, tuple[int, Callable[[], None]]
-        ] = {}  # each one's memory, and what drops it
+        self.standbys: dict[object, tuple[FunctionSpec, Callable[[], None]]] = {}  # and what drops each
         self._reserved = 0
         self._leaving: dict[object, int] = {}  # evicted replicas that have not yet stopped
         self._claims: dict[Function, float] = {}  # of functions with no replica, and until when
@@ -55,9 +54,11 @@ class MemoryBudget:
             self._claims[function] = now + _CLAIM_SECONDS
         missing -= sum(self._leaving.values())
         while missing > 0 and self.standbys and needed <= self.megabytes:
-            oldest = next(iter(self.standbys))
-            self._leaving[oldest], drop = self.standbys.pop(oldest)
-            missing -= self._leaving[oldest]
+            # The oldest, but the function's own last, since the replica is to be forked from that.
+            standby = min(self.standbys, key=lambda each: self.standbys[each][0].fn.id == function.spec.fn.id)
+            spec, drop = self.standbys.pop(standby)
+            self._leaving[standby] = spec.fn.memory
+            missing -= spec.fn.memory
             drop()
         chosen = []
         for owner, member in self._candidates(function, urgent) if missing > 0 else ():

@@ -1,8 +1,9 @@
 """`standby: true`: a copy of a function that is loaded and uses no processor, so that it wakes at once."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 
@@ -23,6 +24,7 @@ class Copy:
     start: Starter
     lost: trio.Event
     is_template: bool  # which starts any number of replicas. A paused spare becomes one, with its memory.
+    is_current: Callable[[], Awaitable[bool]]  # a secret's file may have changed since it was loaded
 
 
 OpenCopy = Callable[[FunctionSpec], AbstractAsyncContextManager[Copy]]
@@ -33,24 +35,25 @@ class Standby:
 
     def __init__(self, spec: FunctionSpec, budget: MemoryBudget) -> None:
         self.renew_at: float | None = None  # once it is over, when another is due
+        self.failed = False
         self._spec = spec
         self._budget = budget
         self._copy: Copy | None = None
         self._taken = False
         self._scope = trio.CancelScope()
         self._released, self._stopped = trio.Event(), trio.Event()
-        budget.standbys[self] = spec.fn.memory, self.drop
+        budget.standbys[self] = spec, self.drop
 
     @property
     def template(self) -> Starter | None:
         return copy.start if (copy := self._usable) and copy.is_template else None
 
-    def take_spare(self) -> Starter | None:
+    def take_spare(self, otherwise: Starter) -> Starter | None:
         if (copy := self._usable) is None or copy.is_template:
             return None
         self._taken = True
         self._end(_AFTER_USE)
-        return self._as_replica
+        return partial(self._as_replica, otherwise)
 
     def drop(self) -> None:
         if not self._taken:
@@ -70,6 +73,7 @@ class Standby:
         except Exception as error:
             details = None if isinstance(error, CallError) else error
             log.warning("has no standby: %s", error, exc_info=details, extra=about(self._spec.label))
+            self.failed = True
             self._end(_AFTER_FAILURE)
         finally:
             self._stopped.set()
@@ -86,12 +90,16 @@ class Standby:
         self.renew_at = self.renew_at or trio.current_time() + delay
 
     @asynccontextmanager
-    async def _as_replica(self) -> AsyncIterator[Replica]:
+    async def _as_replica(self, otherwise: Starter) -> AsyncIterator[Replica]:
         assert self._copy
         try:
-            async with self._copy.start() as replica:
-                yield replica
+            if await self._copy.is_current():
+                async with self._copy.start() as replica:
+                    yield replica
+                return
         finally:
             self._released.set()
             with trio.CancelScope(shield=True):
                 await self._stopped.wait()
+        async with otherwise() as replica:
+            yield replica

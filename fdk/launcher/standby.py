@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import signal
 import sys
 import warnings
+import weakref
 from contextlib import suppress
 
 from fdk.launcher import template
+from fdk.launcher.random_state import RandomState
 from fdk.server import logs
-from fdk.server.on_import import when_imported
 from fdk.server.output import Output
 
 TYPE_CHECKING = False
@@ -20,34 +22,30 @@ if TYPE_CHECKING:
 
     Load = Callable[[], Callable[..., Any]]
 
-_GENERATORS = {"random": ("getstate", "setstate"), "numpy.random": ("get_state", "set_state")}
 _RESTARTED_THREADS = ("jemalloc_bg_thd",)
 
 
 def load_and_fork(descriptor: int, load: Load) -> Load:
     """Returns only in a replica, with what takes the place of `load` there."""
-    seeded: set[str] = set()
-    for name in _GENERATORS:
-        when_imported(name, _seed_watcher(name, seeded))
-    before = _descriptors()
+    randomness, clean_ups = RandomState(), _watch_clean_ups()
+    before, shared_before = _descriptors(), _shared_memory()
     logs.set_up(lines_are_tagged=True)
     output = Output(tag_lines=True)  # now, since the function may keep the streams that it finds
     handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
         handler = load()
     except BaseException:  # a replica will say why
-        template.fork_on_demand(descriptor, "it does not load")
-        raise
+        os._exit(1)
     output.end_call()
     own_handlers = {number: signal.getsignal(number) for number in handlers}.items() - handlers.items()
-    states = {name: getattr(sys.modules[name], _GENERATORS[name][0])() for name in seeded}
-    template.fork_on_demand(descriptor, _what_is_open(before) or _what_runs())
-    # As in a new interpreter: fresh, unless the function has asked for a sequence of its own.
-    for name in _GENERATORS.keys() & sys.modules.keys():
-        if name in states:
-            getattr(sys.modules[name], _GENERATORS[name][1])(states[name])
-        else:
-            sys.modules[name].seed()
+    randomness.save()
+    unfit = _what_is_open(before) or _what_runs()
+    if _shared_memory() - shared_before:
+        unfit = unfit or "its import leaves memory that processes share, as a multiprocessing lock does"
+    if clean_ups or _has_temporary_folder():  # the first fork to end would do it, under the others
+        unfit = unfit or "its import leaves something to clean up at exit"
+    template.fork_on_demand(descriptor, unfit)
+    randomness.renew()
 
     def loaded() -> Callable[..., Any]:
         for number, own in own_handlers:
@@ -57,19 +55,29 @@ def load_and_fork(descriptor: int, load: Load) -> Load:
     return loaded
 
 
-def _seed_watcher(name: str, seeded: set[str]) -> Callable[[], None]:
-    def watch() -> None:
-        module: Any = sys.modules[name]
-        usual = module.seed
+def _watch_clean_ups() -> list[object]:
+    """Those that the function's own code registers. A library's are for one process, like logging's."""
+    found: list[object] = []
+    usual = atexit.register
 
-        def seed(*arguments: Any, **options: Any) -> None:
-            is_fixed = any(value is not None for value in (*arguments[:1], *options.values()))
-            (seeded.add if is_fixed else seeded.discard)(name)
-            usual(*arguments, **options)
+    def register(callback: Any, /, *arguments: Any, **options: Any) -> Any:
+        file = sys._getframe(1).f_code.co_filename
+        if not ("-packages" in file or file.startswith((os.path.dirname(os.__file__), "<frozen"))):
+            found.append(callback)
+        return usual(callback, *arguments, **options)
 
-        module.seed = seed
+    atexit.register = register
+    return found
 
-    return watch
+
+def _has_temporary_folder() -> bool:
+    finalizers = list(weakref.finalize._registry.values())  # type: ignore[attr-defined]
+    return any(getattr(each.func, "__module__", "") in ("tempfile", "shutil") for each in finalizers)
+
+
+def _shared_memory() -> set[str]:
+    with open("/proc/self/maps", errors="replace") as maps:
+        return {line for line in maps if line.split()[1] == "rw-s"}
 
 
 def _descriptors() -> dict[int, str]:

@@ -25,6 +25,10 @@ class CannotFork(Exception):
     """Its message says why. A new interpreter may still start."""
 
 
+class DoesNotLoad(CannotFork):
+    """Unlike the other causes, this one may pass."""
+
+
 @cache
 def can_fork() -> bool:
     """macOS's libraries do not survive a fork. A pidfd lets a replica outlast its template."""
@@ -128,12 +132,14 @@ async def open_template(
         variables = {**environment, TEMPLATE_VARIABLE: str(theirs.fileno())}
         async with children.run(command, folder, variables, output, pass_fds=[theirs.fileno()]) as child:
             theirs.close()
-            template, answer = Template(ours, environment), "unfit it takes too long to load"
+            template, answer = Template(ours, environment), "it takes too long to load"
             try:
                 with trio.move_on_after(timeout_seconds):
-                    answer = await template.receive() or "unfit it ends as it loads"
-                if answer != "ready":
+                    answer = await template.receive() or "it does not load"
+                if answer.startswith("unfit "):
                     raise CannotFork(answer.removeprefix("unfit "))
+                if answer != "ready":
+                    raise DoesNotLoad(answer)
                 async with in_background(template.follow_endings):
                     yield template
             finally:
