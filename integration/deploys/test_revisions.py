@@ -115,7 +115,7 @@ def test_uploads_and_virtualenvs_go_with_their_last_revision_and_its_calls(serve
 
 def test_a_build_changes_nothing_that_is_deployed_and_only_our_images_go(serve, engine, tmp_path):
     def ours():
-        return {image.id for image in engine.client.images.list(repository)}
+        return set(engine.client.api.images(repository, quiet=True))  # `images.list` races with removals
 
     name, options = unique("hello"), (*engine.serve_options, "--keep-revisions", 2)
     agent = serve(*options, data_dir=tmp_path / "data")
@@ -137,7 +137,7 @@ def test_a_build_changes_nothing_that_is_deployed_and_only_our_images_go(serve, 
     for each in name, "other":
         agent.cli("delete", each)
     wait_until(lambda: not ours(), "our images to go")
-    assert not deployed & {image.id for image in engine.client.images.list(all=True)}
+    assert not deployed & set(engine.client.api.images(all=True, quiet=True))
     engine.client.images.remove(built)  # which fails if it is gone
 
 
