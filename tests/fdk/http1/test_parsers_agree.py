@@ -85,7 +85,7 @@ def transcript(kind, pieces, serving, method=b"POST", length=2, status=200):
                 codec = head or codec
                 if not head:
                     codec.feed(next(pieces, b""))
-            seen.append(vars(head))
+            seen.append((head.method, head.target, head.status, list(head.headers), head.length))
             body, ended = codec.next_pieces()
             while not ended:
                 codec.feed(next(pieces, b""))
