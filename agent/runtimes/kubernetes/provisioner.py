@@ -31,6 +31,7 @@ from agent.runtimes.kubernetes.objects import Deployment, Key, Problem, Workload
 from agent.runtimes.kubernetes.pod_identities import PodIdentities
 from agent.runtimes.kubernetes.pod_instance import PodInstance
 from agent.runtimes.kubernetes.sizing import Load, Sizing
+from agent.runtimes.unused_settings import warn_of_unused
 from agent.scaling.demand import SCALE_UP_DELAY, backoff
 from agent.settings import Settings
 from agent.tasks import Alarm
@@ -112,10 +113,7 @@ class PodProvisioner:
         self._function.spec = spec
         self._manifest = self._invalid = self._refusal = None
         self._forget_candidate()
-        elsewhere = {key: getattr(spec.options, key) for key in ("pause", "standby", "networks")}
-        for key, value in (elsewhere | {"syslog_url": spec.app.syslog_url}).items():
-            if value:
-                log.warning("`%s` has no effect on a pod", key, extra=about(spec.label))
+        warn_of_unused(spec, ("pause", "standby", "networks"), "a pod")
         if not spec.workload:
             try:
                 manifest = deployment_for(spec, self._cluster.settings)

@@ -8,12 +8,12 @@ import trio
 from agent.dispatch.call import Failed
 from agent.errors import UserError
 from agent.functions.spec import FunctionSpec
-from agent.observability.log import about, log
 from agent.runtimes.output import Output
 from agent.runtimes.process.children import Children
 from agent.runtimes.process.installs import Installs
 from agent.runtimes.process.launcher import ProcessLauncher
 from agent.runtimes.process.templates import SharedTemplates
+from agent.runtimes.unused_settings import warn_of_unused
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
 from fdk.wire import WRITES_VARIABLE
@@ -34,12 +34,7 @@ class ProcessRuntime:
 
     async def prepare(self, spec: FunctionSpec) -> ProcessLauncher:
         assert spec.source
-        for_containers = {key: getattr(spec.options, key) for key in ("cpus", "volumes", "networks")}
-        for key, value in (for_containers | {"syslog_url": spec.app.syslog_url}).items():
-            if value:
-                log.warning(
-                    "`%s` has no effect on a process; it is for containers", key, extra=about(spec.label)
-                )
+        warn_of_unused(spec, ("cpus", "volumes", "networks"), "a process; it is for containers")
         try:
             installed = await self.installs.get(spec)
         except OSError as error:
