@@ -31,7 +31,7 @@ from agent.runtimes.process.runtime import ProcessRuntime
 from agent.runtimes.process.terminal import Terminal
 from agent.runtimes.secrets import read_secrets
 from agent.runtimes.socket_folders import SocketRoot, socket_folder, socket_root
-from agent.runtimes.standby import Copy
+from agent.runtimes.standby import Copy, SpareCopy, TemplateCopy
 from agent.settings import Settings
 from agent.storage.data_folder import DataFolder
 from agent.tasks import in_background, plain_nursery
@@ -63,16 +63,12 @@ class LocalReplicas:
     async def standby(self, spec: FunctionSpec) -> AsyncIterator[Copy]:
         """A template that has imported the function, where its forks are sound; and else a paused replica."""
         launcher, url = await self.launcher(spec), await self._agent_url(spec)
-        loaded_with = await self.environment(spec)
-
-        async def is_current() -> bool:
-            return await self.environment(spec) == loaded_with
 
         async with AsyncExitStack() as stack:
             if (
                 isinstance(launcher, ProcessLauncher)
                 and launcher.may_fork
-                and not self._warned(spec) & {_NO_FORK}
+                and _NO_FORK not in self._warned(spec)
             ):
                 launch = Launch(Path(), await self._variables(spec, url, stack), self._output(spec))
                 try:
@@ -87,11 +83,16 @@ class LocalReplicas:
                 else:
                     assert forking.own_template
                     fork = partial(self._fork, spec, forking, url, launch.environment.get(TOKEN_VARIABLE, ""))
-                    yield Copy(fork, forking.own_template.lost, True, is_current)
+                    yield TemplateCopy(fork, forking.own_template.lost)
                     return
+            loaded_with = await self.environment(spec)
+
+            async def is_current() -> bool:
+                return await self.environment(spec) == loaded_with
+
             replica = await stack.enter_async_context(self._start(spec, launcher, url, paused=True))
             assert isinstance(replica, PausingReplica)
-            yield Copy(replica.resumed, replica.lost, False, is_current)
+            yield SpareCopy(replica.resumed, replica.lost, is_current)
 
     @asynccontextmanager
     async def _fork(

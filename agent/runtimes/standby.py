@@ -20,13 +20,23 @@ _AFTER_FAILURE = 300
 
 
 @dataclass(frozen=True)
-class Copy:
+class TemplateCopy:
+    """Starts any number of replicas."""
+
     start: Starter
     lost: trio.Event
-    is_template: bool  # which starts any number of replicas. A paused spare becomes one, with its memory.
+
+
+@dataclass(frozen=True)
+class SpareCopy:
+    """Becomes one replica, with its memory."""
+
+    start: Starter
+    lost: trio.Event
     is_current: Callable[[], Awaitable[bool]]  # a secret's file may have changed since it was loaded
 
 
+Copy = TemplateCopy | SpareCopy
 OpenCopy = Callable[[FunctionSpec], AbstractAsyncContextManager[Copy]]
 
 
@@ -46,14 +56,14 @@ class Standby:
 
     @property
     def template(self) -> Starter | None:
-        return copy.start if (copy := self._usable) and copy.is_template else None
+        return copy.start if isinstance(copy := self._usable, TemplateCopy) else None
 
     def take_spare(self, otherwise: Starter) -> Starter | None:
-        if (copy := self._usable) is None or copy.is_template:
+        if not isinstance(spare := self._usable, SpareCopy):
             return None
         self._taken = True
         self._end(_AFTER_USE)
-        return partial(self._as_replica, otherwise)
+        return partial(self._as_replica, spare, otherwise)
 
     def drop(self) -> None:
         if not self._taken:
@@ -90,11 +100,10 @@ class Standby:
         self.renew_at = self.renew_at or trio.current_time() + delay
 
     @asynccontextmanager
-    async def _as_replica(self, otherwise: Starter) -> AsyncIterator[Replica]:
-        assert self._copy
+    async def _as_replica(self, spare: SpareCopy, otherwise: Starter) -> AsyncIterator[Replica]:
         try:
-            if await self._copy.is_current():
-                async with self._copy.start() as replica:
+            if await spare.is_current():
+                async with spare.start() as replica:
                     yield replica
                 return
         finally:
